@@ -1,0 +1,1 @@
+"""Bayesian multilevel regression and poststratification by exact integration and quadrature."""

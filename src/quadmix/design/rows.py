@@ -1,0 +1,66 @@
+"""The model as arrays: what the design layer hands on."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.columns import Columns
+
+
+@dataclass(frozen=True)
+class Term:
+    """Group effects that share one covariance: a single effect, or several that are correlated.
+
+    Its coefficients are ordered level by level: effect e of level j is number `j * size + e`.
+    """
+
+    factor: str  # "state" or "batch:cask"; for `fit_matrices`, the group's name
+    effects: tuple[str, ...]  # ("1", "Days"); empty for `fit_matrices`
+    levels: pd.Index  # the labels, or the matrix's column names
+
+    @property
+    def size(self) -> int:
+        """The number of effects of each level."""
+        return max(len(self.effects), 1)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A name for each effect, as priors and structures are keyed: "Days|Subject"."""
+        return tuple(f"{effect}|{self.factor}" for effect in self.effects) or (self.factor,)
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """A term's matrix where each row belongs to one level. Terms on one factor share their `codes`."""
+
+    codes: Ints  # (n,) the level of each row; in new data, codes past the term's levels are new levels
+    values: Floats | None = None  # (n, size) the effects' columns; None for a lone intercept
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of data, complete and finite. Each array has one entry for each row."""
+
+    fixed: Columns
+    groups: tuple[Indexed | Matrix, ...]  # for each term; a Matrix is (n, levels), dense or CSR
+    y: Floats | None = None  # the outcome, offset not removed; successes if binomial; None in new data
+    offset: Floats | None = None
+    weights: Floats | None = None  # precisions, positive
+    frequencies: Floats | None = None  # whole numbers, positive
+    se: Floats | None = None
+    trials: Floats | None = None  # None if Gaussian
+
+    def __len__(self) -> int:
+        return len(self.fixed)
+
+    def take(self, rows: slice | Ints) -> "Rows":
+        """Some of the rows."""
+        groups = tuple(
+            Indexed(group.codes[rows], None if group.values is None else group.values[rows])
+            if isinstance(group, Indexed)
+            else group[rows]
+            for group in self.groups
+        )
+        vectors = (self.y, self.offset, self.weights, self.frequencies, self.se, self.trials)
+        return Rows(self.fixed.take(rows), groups, *(None if v is None else v[rows] for v in vectors))

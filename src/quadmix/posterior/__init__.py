@@ -1,0 +1,1 @@
+"""The posterior as a weighted mixture of Gaussians, one for each node."""

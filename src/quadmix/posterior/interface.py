@@ -1,0 +1,89 @@
+"""What the result layer may ask of a posterior, whatever the path and the family."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from quadmix.arrays import Floats, Matrix
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """m linear combinations of the coefficients, on the scale of the linear predictor."""
+
+    fixed: Floats  # (m, p)
+    # For each term, None or (m, levels · size), CSR or dense. Columns past the term's own stand for new
+    # levels: each is a fresh draw from the term's distribution, shared by the rows that use it.
+    groups: tuple[Matrix | None, ...]
+    offset: Floats | None = None  # (m,) a constant added to each
+    noise: Floats | None = None  # (m,) independent noise of variance noise · σ² (σ is 1 in a model with none)
+
+    def __len__(self) -> int:
+        return len(self.fixed)
+
+    def take(self, rows: slice | Matrix) -> "Combinations":
+        """Some of the combinations."""
+        offset, noise = (None if v is None else v[rows] for v in (self.offset, self.noise))
+        groups = tuple(None if group is None else group[rows] for group in self.groups)
+        return Combinations(self.fixed[rows], groups, offset, noise)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A batch of s joint draws."""
+
+    scales: Floats  # (s, scales)
+    fixed: Floats  # (s, p)
+    groups: tuple[Floats, ...]  # for each term (s, levels · size)
+    roots: tuple[Floats, ...]  # for each term (s, size, size): a new level's effects are root @ N(0, I)
+    sigma: Floats  # (s,), ones in a model with no sigma
+
+
+@dataclass(frozen=True)
+class Components:
+    """The Gaussians of m combinations at a batch of N nodes. Over all batches the weights sum to one."""
+
+    weights: Floats  # (N,)
+    sigma: Floats  # (N,)
+    mean: Floats  # (N, m)
+    variance: Floats  # (N, m)
+
+
+class Posterior(Protocol):
+    """Coefficients are ordered fixed first, then term by term. Scales are ordered term by term (the sds,
+    then the correlations (0,1), (0,2), (1,2), (0,3), ...), with sigma last. `Fixed` scales are included.
+    A moment that does not exist is infinite. Each method works in bounded memory for any m.
+    """
+
+    method: str
+    error: float  # of any mean or sd, in posterior sds
+    log_evidence: float  # counts a flat prior as density 1
+
+    def coefficient_moments(self) -> tuple[Floats, Floats]:
+        """The mean and sd of every coefficient."""
+
+    def scale_moments(self) -> tuple[Floats, Floats]:
+        """The mean and sd of every scale."""
+
+    def scale_quantiles(self, probabilities: Floats) -> Floats:
+        """(scales, probabilities)."""
+
+    def moments(self, combinations: Combinations) -> tuple[Floats, Floats]:
+        """The mean and sd of each combination."""
+
+    def covariance(self, combinations: Combinations) -> Floats:
+        """(m, m)."""
+
+    def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
+        """(m, probabilities)."""
+
+    def components(self, combinations: Combinations) -> Iterator[Components]:
+        """The mixture itself, for any other expectation. The caller keeps m to a few thousand."""
+
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Draws]:
+        """Independent draws, in batches."""
+
+    def balanced_draws(self) -> Iterator[Draws]:
+        """Some thousands of stratified, antithetic draws for nonlinear summaries; the same on every call."""

@@ -1,0 +1,1 @@
+"""Prior distributions, their defaults, and correlated priors on a group."""

@@ -1,0 +1,1 @@
+"""Everything a user asks of a fit, with labels."""
