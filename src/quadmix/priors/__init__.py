@@ -1,1 +1,1 @@
-"""Prior distributions, their defaults, and correlated priors on a group."""
+"""Prior distributions, correlated structures, and the defaults that complete them for one model."""

@@ -1,0 +1,313 @@
+"""The distributions that a prior can take, and their densities."""
+
+import math
+from dataclasses import dataclass, fields
+from decimal import Decimal
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.errors import PriorError
+from quadmix.priors.from_scipy import ScipyPrior
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_TWO = math.log(2)
+_MAY_BE_NEGATIVE = ("mean", "mu")
+
+
+@dataclass(frozen=True, repr=False)
+class Distribution:
+    """Checks and prints the numbers that define a distribution."""
+
+    def __post_init__(self) -> None:
+        for name in self._parameters():
+            value = getattr(self, name)
+            signed = name in _MAY_BE_NEGATIVE
+            is_number = isinstance(value, float | Real | Decimal) and not isinstance(value, bool)
+            if not (is_number and math.isfinite(value) and (signed or value > 0)):
+                wanted = "a finite number" if signed else "a finite number above zero"
+                raise PriorError(f"The {name} of {type(self).__name__} is {value!r}. Give {wanted}.")
+            object.__setattr__(self, name, float(value))
+
+    def _parameters(self) -> list[str]:
+        return [field.name for field in fields(self)]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(_number(getattr(self, n)) for n in self._parameters())})"
+
+
+def _number(value: float, digits: int = 4) -> str:
+    """A short number as it was typed; a computed one to `digits` significant digits."""
+    typed = f"{value:.8g}"
+    return typed if float(typed) == value else f"{float(f'{value:.{digits}g}'):.{max(digits, 8)}g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Normal(Distribution):
+    """A normal prior for a coefficient.
+
+    Parameters
+    ----------
+    mean, sd : float
+        In the coefficient's own units.
+
+    Examples
+    --------
+    >>> Normal(0, 2.5)
+    Normal(0, 2.5)
+    """
+
+    mean: float
+    sd: float
+
+    def __repr__(self) -> str:
+        # A mean far from zero needs more digits to be placed within its sd.
+        extra = math.log10(max(abs(self.mean), self.sd)) - math.log10(self.sd)
+        return f"Normal({_number(self.mean, min(4 + int(extra), 17))}, {_number(self.sd)})"
+
+
+@dataclass(frozen=True, repr=False)
+class CentredNormal(Normal):
+    """The default prior of an intercept: normal on the coefficient plus `sum(value * b[name])` over `at`."""
+
+    at: tuple[tuple[str, float], ...]
+
+    def _parameters(self) -> list[str]:
+        return ["mean", "sd"]
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()} at the predictors' means"
+
+
+@dataclass(frozen=True, repr=False)
+class Flat(Distribution):
+    """An improper uniform prior: on the whole line for a coefficient, above zero for a scale.
+
+    A model with a flat prior has no marginal likelihood.
+
+    Examples
+    --------
+    >>> Flat()
+    Flat()
+    """
+
+
+@dataclass(frozen=True, repr=False)
+class HalfNormal(Distribution):
+    """A prior for a scale: the positive half of a normal distribution.
+
+    Parameters
+    ----------
+    scale : float
+        The sd of the whole normal distribution.
+
+    Examples
+    --------
+    >>> HalfNormal(1)
+    HalfNormal(1)
+    """
+
+    scale: float
+
+
+@dataclass(frozen=True, repr=False)
+class HalfStudentT(Distribution):
+    """A prior for a scale: the positive half of Student's t distribution.
+
+    Parameters
+    ----------
+    df : float
+        Degrees of freedom. Fewer give a heavier tail.
+    scale : float
+        The scale of the whole t distribution.
+
+    Examples
+    --------
+    >>> HalfStudentT(3, 2.5)
+    HalfStudentT(3, 2.5)
+    """
+
+    df: float
+    scale: float
+
+
+@dataclass(frozen=True, repr=False)
+class HalfCauchy(Distribution):
+    """A prior for a scale: the positive half of a Cauchy distribution.
+
+    Parameters
+    ----------
+    scale : float
+        The prior's median.
+
+    Examples
+    --------
+    >>> HalfCauchy(5)
+    HalfCauchy(5)
+    """
+
+    scale: float
+
+
+@dataclass(frozen=True, repr=False)
+class Exponential(Distribution):
+    """An exponential prior for a scale.
+
+    Parameters
+    ----------
+    rate : float
+        One over the prior's mean.
+
+    Examples
+    --------
+    >>> Exponential(0.1)
+    Exponential(0.1)
+    """
+
+    rate: float
+
+
+@dataclass(frozen=True, repr=False)
+class LogNormal(Distribution):
+    """A prior for a scale whose logarithm is normal.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The mean and sd of the natural logarithm.
+
+    Examples
+    --------
+    >>> LogNormal(0, 0.25)
+    LogNormal(0, 0.25)
+    """
+
+    mu: float
+    sigma: float
+
+
+@dataclass(frozen=True, repr=False)
+class Fixed(Distribution):
+    """A scale that is known.
+
+    Parameters
+    ----------
+    value : float
+        Above zero. For a group with no variation, leave its term out of the formula.
+
+    Examples
+    --------
+    >>> Fixed(0.5)
+    Fixed(0.5)
+    """
+
+    value: float
+
+
+@dataclass(frozen=True, repr=False)
+class LKJ(Distribution):
+    """A prior for a correlation matrix R, with density proportional to `det(R) ** (eta - 1)`.
+
+    Parameters
+    ----------
+    eta : float
+        1 is uniform over correlation matrices; larger values favour weak correlations.
+
+    Examples
+    --------
+    >>> LKJ(2)
+    LKJ(2)
+    """
+
+    eta: float
+
+
+CoefficientPrior: TypeAlias = Normal | Flat
+ScalePrior: TypeAlias = (
+    HalfNormal | HalfStudentT | HalfCauchy | Exponential | LogNormal | Flat | Fixed | ScipyPrior
+)
+
+
+def log_density_of_log(prior: ScalePrior, t: Floats) -> Floats:
+    """The normalised log density of t = log(scale). `Fixed` has none: it is not integrated over."""
+    match prior:
+        case HalfNormal(scale):
+            shift = math.log(scale)
+            return (t + (_LOG_TWO - _LOG_ROOT_TWO_PI - shift)) - _exp(2 * t - (2 * shift + _LOG_TWO))
+        case HalfStudentT(df, scale):
+            return _half_t(df, scale, t)
+        case HalfCauchy(scale):
+            return _half_t(1.0, scale, t)
+        case Exponential(rate):
+            z = t + math.log(rate)
+            return z - _exp(z)
+        case LogNormal(mu, sigma):
+            return (-0.5 / sigma**2) * np.square(t - mu) - (math.log(sigma) + _LOG_ROOT_TWO_PI)
+        case Flat():
+            return t + 0.0  # a copy, as callers add to the result in place
+        case ScipyPrior():
+            return prior.log_density_of_log(t)
+    raise TypeError(f"{prior!r} has no density")
+
+
+def _exp(z: Floats) -> Floats:
+    """Capped, so that sums of far-out log densities stay finite whatever the prior's units."""
+    return np.exp(np.minimum(z, 690.0))
+
+
+def _half_t(df: float, scale: float, t: Floats) -> Floats:
+    from scipy.special import betaln
+
+    z = t - (math.log(scale) + 0.5 * math.log(df))
+    return z + (_LOG_TWO - float(betaln(df / 2, 0.5))) - (df + 1) / 2 * np.logaddexp(0.0, 2 * z)
+
+
+def support(prior: ScalePrior) -> tuple[float, float]:
+    """The smallest and largest scale that the prior allows."""
+    if isinstance(prior, Fixed):
+        return prior.value, prior.value
+    return prior.support if isinstance(prior, ScipyPrior) else (0.0, math.inf)
+
+
+def typical(prior: ScalePrior) -> float | None:
+    """The prior's median; None for `Flat`."""
+    from scipy.special import ndtri, stdtrit
+
+    match prior:
+        case HalfNormal(scale):
+            return scale * float(ndtri(0.75))
+        case HalfStudentT(df, scale):
+            return scale * float(stdtrit(df, 0.75))
+        case HalfCauchy(value) | Fixed(value):
+            return value
+        case Exponential(rate):
+            return _LOG_TWO / rate
+        case LogNormal(mu):
+            return math.exp(mu)
+        case ScipyPrior():
+            return prior.median
+    return None
+
+
+def tail_power(prior: ScalePrior) -> float:
+    """The a for which the density falls like `scale ** -a`; infinite if it falls faster than any power."""
+    match prior:
+        case Flat():
+            return 0.0
+        case HalfCauchy():
+            return 2.0
+        case HalfStudentT(df):
+            return df + 1
+        case ScipyPrior():
+            return prior.tail_power
+    return math.inf
+
+
+def lkj_log_normaliser(eta: float, size: int) -> float:
+    """The log of the integral of `det(R) ** (eta - 1)` over correlation matrices of that size."""
+    from scipy.special import betaln
+
+    # On a vine, k partial correlations have the density (1 - r²)^(eta - 1 + (k - 1) / 2), independently.
+    return sum((k * float(betaln(0.5, eta + (k - 1) / 2)) for k in range(1, size)), 0.0)

@@ -1,0 +1,34 @@
+"""The names of the parameters."""
+
+from quadmix.design.rows import Term
+
+INTERCEPT = "Intercept"
+SIGMA = "sigma"
+
+
+def mean_name(term: Term) -> str:
+    """The name of a group's unknown mean. These come right after the fixed effects."""
+    return f"mean({term.names[0]})"
+
+
+def effect_names(term: Term) -> list[str]:
+    """The names of a term's coefficients, level by level: "Days|Subject[308]"."""
+    names = term.names
+    return [f"{name}[{level}]" for level in term.levels for name in names]
+
+
+def sd_names(term: Term) -> tuple[str, ...]:
+    """The names of a term's sds: "sd(Days|Subject)"."""
+    return tuple(f"sd({name})" for name in term.names)
+
+
+def cor_names(term: Term) -> tuple[str, ...]:
+    """The names of a term's correlations, in the order (0,1), (0,2), (1,2), (0,3), ..."""
+    effects = term.effects
+    return tuple(f"cor({a},{b}|{term.factor})" for j, b in enumerate(effects) for a in effects[:j])
+
+
+def scale_names(terms: tuple[Term, ...], has_sigma: bool) -> tuple[str, ...]:
+    """The names of all scales, in the posterior's order."""
+    names = tuple(name for term in terms for name in sd_names(term) + cor_names(term))
+    return (*names, SIGMA) if has_sigma else names

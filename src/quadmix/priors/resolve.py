@@ -1,0 +1,229 @@
+"""Match the user's priors to a model's parameters, and fill the gaps with defaults."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.design.rows import Term
+from quadmix.errors import PriorError
+from quadmix.priors.defaults import CORRELATION, DataMoments, Defaults
+from quadmix.priors.distributions import LKJ, CentredNormal, CoefficientPrior, Normal, ScalePrior
+from quadmix.priors.given import Priors, coefficient_prior
+from quadmix.priors.names import INTERCEPT, SIGMA, cor_names, mean_name, sd_names
+
+__all__ = ["DataMoments", "ModelPriors", "Priors", "priors_in_force", "resolve"]
+
+_NONE_GIVEN = Priors()
+_KEYS_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class ModelPriors:
+    """A prior for every parameter of one model."""
+
+    coefficients: tuple[CoefficientPrior, ...]  # the p fixed effects, then one for each of `mean_terms`
+    mean_terms: tuple[int, ...]  # the terms that have a group mean
+    mixing: Floats  # square, of determinant 1: prior j applies to (mixing @ b)[j]
+    sds: tuple[tuple[ScalePrior, ...], ...]  # for each term, for each effect
+    cors: tuple[LKJ | None, ...]  # for each term
+    sigma: ScalePrior | None
+    defaults: frozenset[str]  # the names of the parameters that took a default
+
+
+def resolve(
+    user: Priors | None,
+    fixed_names: Sequence[str],
+    terms: tuple[Term, ...],
+    moments: DataMoments,
+    *,
+    has_sigma: bool,
+    binomial: bool,
+    group_means: Mapping[str, CoefficientPrior] | None = None,
+) -> ModelPriors:
+    """Every parameter's prior. Raises `PriorError` where a prior that was given applies to nothing."""
+    user = _NONE_GIVEN if user is None else user
+    if not isinstance(user, Priors):
+        raise PriorError(f"priors cannot be {user!r:.80}. Use Priors(intercept=, fixed=, sd=, cor=, sigma=).")
+    if user.sigma is not None and not has_sigma:
+        model = "a binomial model" if binomial else "a model with known standard errors"
+        raise PriorError(f"A prior is given for sigma, but {model} has no sigma. Leave sigma= out.")
+    default = Defaults(moments, binomial)
+    defaulted: list[str] = []
+
+    means = _group_means(group_means, terms)
+    names = (*fixed_names, *(mean_name(terms[index]) for index in means))
+    given = _given_coefficients(user, names, list(means.values()), moments)
+    defaulted += [name for j, name in enumerate(names) if j not in given]
+    coefficients = [given.get(j) or default.coefficient(j, names) for j in range(len(names))]
+
+    given_sds, given_cors = _given_sds(user, terms), _given_correlations(user, terms)
+    sds, cors = [], []
+    for index, term in enumerate(terms):
+        sds.append(tuple(given_sds.get((index, e)) or default.sd(index, term, e) for e in range(term.size)))
+        defaulted += [name for e, name in enumerate(sd_names(term)) if (index, e) not in given_sds]
+        cors.append(given_cors.get(index, CORRELATION) if term.size > 1 else None)
+        defaulted += () if index in given_cors else cor_names(term)
+    if has_sigma and user.sigma is None:
+        defaulted.append(SIGMA)
+
+    return ModelPriors(
+        coefficients=tuple(Normal(c.mean, c.sd) if isinstance(c, CentredNormal) else c for c in coefficients),
+        mean_terms=tuple(means),
+        mixing=_mixing(coefficients, names),
+        sds=tuple(sds),
+        cors=tuple(cors),
+        sigma=(user.sigma or default.sigma()) if has_sigma else None,
+        defaults=frozenset(defaulted),
+    )
+
+
+def priors_in_force(priors: ModelPriors, fixed_names: Sequence[str], terms: tuple[Term, ...]) -> Priors:
+    """What `fit.priors` shows. `resolve` turns it back into the same priors, whatever the rows."""
+    names = (*fixed_names, *(mean_name(terms[index]) for index in priors.mean_terms))
+    fixed = dict(zip(names, priors.coefficients, strict=True))
+    for j in np.flatnonzero(np.count_nonzero(priors.mixing, axis=1) > 1):
+        prior, row = priors.coefficients[j], priors.mixing[j]
+        assert isinstance(prior, Normal)
+        at = tuple((names[k], float(row[k])) for k in np.flatnonzero(row) if k != j)
+        fixed[names[j]] = CentredNormal(prior.mean, prior.sd, at)
+    sds = {
+        n: sd for t, own in zip(terms, priors.sds, strict=True) for n, sd in zip(t.names, own, strict=True)
+    }
+    cors = {n: cor for t, cor in zip(terms, priors.cors, strict=True) if cor for n in cor_names(t)}
+    intercept = fixed.pop(INTERCEPT, None)
+    return Priors(
+        intercept=intercept, fixed=fixed or None, sd=sds or None, cor=cors or None, sigma=priors.sigma
+    )
+
+
+def _group_means(given: object, terms: tuple[Term, ...]) -> dict[int, CoefficientPrior]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise PriorError(f"group_means cannot be {given!r:.80}. Use a dict such as {{'b': Normal(0, 1)}}.")
+    keys = {term.names[0]: [index] for index, term in enumerate(terms) if term.size == 1}
+    checked = {key: coefficient_prior(prior, f"group_means[{key!r}]") for key, prior in given.items()}
+    return dict(sorted(_match("group_means", checked, keys).items()))
+
+
+def _given_coefficients(
+    user: Priors, names: tuple[str, ...], means: list[CoefficientPrior], moments: DataMoments
+) -> dict[int, CoefficientPrior]:
+    p = len(names) - len(means)
+    given = dict(enumerate(means, start=p))
+    intercept = names.index(INTERCEPT) if INTERCEPT in names else None
+    if user.intercept is not None:
+        intercept = _column_of_ones(moments) if intercept is None else intercept
+        given[intercept] = user.intercept
+    if isinstance(user.fixed, Mapping):
+        for j, prior in _match("fixed", user.fixed, {name: [j] for j, name in enumerate(names)}).items():
+            if given.setdefault(j, prior) != prior:
+                raise PriorError(f"{names[j]!r} is given two priors, {given[j]!r} and {prior!r}. Keep one.")
+    elif user.fixed is not None:
+        others = [j for j in range(p) if j != intercept]
+        if not others:
+            raise _lacks(
+                "fixed", "fixed coefficient" + ("" if intercept is None else " besides the intercept")
+            )
+        given |= dict.fromkeys(others, user.fixed)
+    return given
+
+
+def _column_of_ones(moments: DataMoments) -> int:
+    ones = np.flatnonzero((moments.fixed_sd == 0) & (np.abs(moments.fixed_mean - 1) < 1e-12))
+    if len(ones) == 0:
+        raise _lacks("intercept", "intercept")
+    if len(ones) > 1:
+        raise PriorError(
+            f"A prior is given for the intercept, but {len(ones)} fixed columns are all ones. "
+            "Drop the repeats, or give their priors by name in fixed={...}."
+        )
+    return int(ones[0])
+
+
+def _given_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], ScalePrior]:
+    if user.sd is None:
+        return {}
+    keys = {name: [(index, e)] for index, term in enumerate(terms) for e, name in enumerate(term.names)}
+    if isinstance(user.sd, Mapping):
+        return _match("sd", user.sd, keys, {f"sd({name})": places for name, places in keys.items()})
+    if not terms:
+        raise _lacks("sd", "group term")
+    return {(index, e): user.sd for index, term in enumerate(terms) for e in range(term.size)}
+
+
+def _given_correlations(user: Priors, terms: tuple[Term, ...]) -> dict[int, LKJ]:
+    if user.cor is None:
+        return {}
+    correlated = {index: term for index, term in enumerate(terms) if term.size > 1}
+    if isinstance(user.cor, Mapping):
+        keys: dict[str, list[int]] = {}
+        for index, term in correlated.items():
+            keys.setdefault(term.factor, []).append(index)
+        names = {name: [index] for index, term in correlated.items() for name in cor_names(term)}
+        return _match("cor", user.cor, keys, names | {name[4:-1]: own for name, own in names.items()})
+    if not correlated:
+        raise _lacks("cor", "correlated effects, as (1 + x|g) has")
+    return dict.fromkeys(correlated, user.cor)
+
+
+def _match(
+    argument: str,
+    given: Mapping[str, Any],
+    keys: Mapping[str, Sequence[Any]],
+    aliases: Mapping[str, Sequence[Any]] | None = None,
+) -> dict[Any, Any]:
+    """The prior of each place that a key names. Spaces matter only where they tell two names apart."""
+    valid = {**(aliases or {}), **keys}
+    matched: dict[Any, Any] = {}
+    for key, prior in given.items():
+        found = [key] if key in valid else [name for name in valid if _squeezed(name) == _squeezed(key)]
+        if len(found) != 1:
+            raise PriorError(
+                f"The key {key!r} of {argument} names nothing in this model. {_choices(key, keys)}"
+            )
+        for place in valid[found[0]]:
+            if matched.setdefault(place, prior) != prior:
+                raise PriorError(
+                    f"{argument} gives {key!r} two priors, {matched[place]!r} and {prior!r}. Keep one."
+                )
+    return matched
+
+
+def _squeezed(key: object) -> str:
+    return str(key).replace(" ", "")
+
+
+def _choices(key: object, keys: Iterable[str]) -> str:
+    from difflib import get_close_matches
+
+    valid = list(keys)
+    if not valid:
+        return "It has no parameter of that kind, so leave the argument out."
+    if len(valid) <= _KEYS_SHOWN:
+        return f"The valid keys are {', '.join(map(repr, valid))}."
+    closest = get_close_matches(str(key)[:200], valid, n=_KEYS_SHOWN, cutoff=0)
+    return f"Of the {len(valid)} valid keys, the closest are {', '.join(map(repr, closest))}."
+
+
+def _lacks(argument: str, what: str) -> PriorError:
+    return PriorError(f"A prior is given as {argument}=, but the model has no {what}. Leave {argument}= out.")
+
+
+def _mixing(coefficients: list[CoefficientPrior], names: tuple[str, ...]) -> Floats:
+    """Centred rows lean only on rows that are not centred, which keeps the determinant at 1."""
+    mixing = np.eye(len(names))
+    centred = {j: prior for j, prior in enumerate(coefficients) if isinstance(prior, CentredNormal)}
+    columns = {name: k for k, name in enumerate(names) if k not in centred}
+    for j, prior in centred.items():
+        for name, value in prior.at:
+            if name not in columns:
+                raise PriorError(
+                    f"The prior for {names[j]!r} comes from another fit, where it holds at the mean of "
+                    f"{name!r}, which is no other predictor here. Give a Normal(mean, sd), or leave it out."
+                )
+            mixing[j, columns[name]] = value
+    return mixing

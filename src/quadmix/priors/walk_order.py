@@ -1,0 +1,136 @@
+"""Where each level of a random walk lies on its axis."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.errors import PriorError, warn
+from quadmix.priors.reading import some
+
+_NUMBER = r"\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?"
+_AMOUNT = rf"[$€£]?({_NUMBER})(k?)"
+_BELOW = re.compile(rf"(?:<=?|≤|under|below|less than|up to) ?{_AMOUNT}|{_AMOUNT} (?:or|and) (?:less|under)")
+_ABOVE = re.compile(
+    rf"(?:>=?|≥|over|above|more than) ?{_AMOUNT}|{_AMOUNT} ?(?:\+|(?:or|and) (?:more|over|older|above|up))"
+)
+_BETWEEN = re.compile(rf"{_AMOUNT}(?: ?(?:-|–|—|to) ?{_AMOUNT})?")
+_INTERVAL = re.compile(r"[(\[](-?\d+(?:\.\d+)?|-inf), ?(-?\d+(?:\.\d+)?|inf)[)\]]")
+_PERIOD = re.compile(r"(\d{4})[-/ ]?([qmw-])(\d\d?)")
+_PERIODS_A_YEAR = {"q": 4, "m": 12, "-": 12}
+
+
+def listed_positions(levels: pd.Index) -> Floats:
+    """For levels that the user has listed in order. The list wins over what the labels suggest."""
+    positions = _from_labels(levels)
+    if positions is not None:
+        steps = np.diff(positions)
+        if (steps > 0).all() or (steps < 0).all():
+            return positions
+        wraps_round = _values(levels) is not None and (steps < 0).sum() == 1 and positions[-1] < positions[0]
+        if not wraps_round:  # as the months of a school year do
+            warn(
+                f"RandomWalk takes the levels as listed, {some(levels)}, which is not their natural order. "
+                f"If that is a mistake, list them as {some(levels[np.argsort(positions)])}."
+            )
+    return np.arange(len(levels), dtype=float)
+
+
+def natural_positions(levels: pd.Index) -> Floats:
+    """For the data's levels. Raises if nothing but the alphabet would give their order."""
+    if isinstance(levels, pd.CategoricalIndex):
+        if levels.ordered:
+            return listed_positions(levels.categories)[levels.codes]
+        levels = pd.Index(levels.tolist())
+    if (positions := _from_labels(levels)) is not None:
+        return positions
+    remedy = "List them in order with RandomWalk(levels=[...])."
+    if levels.map(str).is_monotonic_increasing:
+        raise PriorError(f"RandomWalk cannot tell the order of the levels {some(levels)}. {remedy}")
+    warn(f"RandomWalk takes the levels in the order {some(levels)}, which may be arbitrary. {remedy}")
+    return np.arange(len(levels), dtype=float)
+
+
+def _from_labels(levels: pd.Index) -> Floats | None:
+    if (values := _values(levels)) is not None:
+        return values
+    labels = [str(level).strip().lower() for level in levels]
+    for read in (_numbers, _periods, _bands, _numbered, _letters):
+        positions = read(labels)
+        if positions is not None and len(np.unique(positions)) == len(labels):
+            return positions
+    return None
+
+
+def _values(levels: pd.Index) -> Floats | None:
+    """The values of numbers and times."""
+    kind = levels.inferred_type
+    if kind in ("date", "datetime", "datetime64"):
+        levels = pd.to_datetime(levels, utc=True)
+    if isinstance(levels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+        ticks = levels.astype("int64").to_numpy()
+        return np.asarray(ticks - ticks.min(), dtype=float)
+    if kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return None
+    values = np.asarray(levels, dtype=float)
+    if not np.isfinite(values).all():
+        raise PriorError("RandomWalk has an infinite level, which has no place on an axis. Recode it.")
+    return values
+
+
+def _numbers(labels: list[str]) -> Floats | None:
+    """Numbers that were read as text."""
+    is_number = all(re.fullmatch(r"[-+]?\d+(\.\d+)?", label) for label in labels)
+    return np.array(labels, dtype=float) if is_number else None
+
+
+def _periods(labels: list[str]) -> Floats | None:
+    """Days, months and quarters that start with the year: "2024-03-01", "2024-03", "2024Q1"."""
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d", label) for label in labels):
+        days = pd.to_datetime(labels, format="%Y-%m-%d", errors="coerce")
+        return None if days.hasnans else _values(days)
+    found = [match for label in labels if (match := _PERIOD.fullmatch(label))]
+    marks = {match[2] for match in found}
+    if len(found) < len(labels) or len(marks) != 1 or (count := _PERIODS_A_YEAR.get(marks.pop())) is None:
+        return None
+    years, parts = np.array([(match[1], match[3]) for match in found], dtype=float).T
+    return years * count + parts if parts.min() >= 1 and parts.max() <= count else None
+
+
+def _bands(labels: list[str]) -> Floats | None:
+    """Ranges that do not overlap, such as "under 5", "5-9" and "65+". They step equally."""
+    bands = [band for label in labels if (band := _band(label))]
+    if len(bands) < len(labels):
+        return None
+    low, high = np.array(bands).T
+    order = np.lexsort((high, low))
+    if (low > high).any() or (low[order][1:] < high[order][:-1]).any():
+        return None
+    return np.argsort(order).astype(float)
+
+
+def _band(label: str) -> tuple[float, float] | None:
+    if match := _INTERVAL.fullmatch(label):
+        return float(match[1]), float(match[2])
+    label = re.sub(r"^age[ds]? ?| ?years?( old)?", "", label)
+    amounts = [float(n.replace(",", "")) * (1000 if k else 1) for n, k in re.findall(_AMOUNT, label)]
+    if _BELOW.fullmatch(label):
+        return -np.inf, amounts[0]
+    if _ABOVE.fullmatch(label):
+        return amounts[0], np.inf
+    return (amounts[0], amounts[-1]) if _BETWEEN.fullmatch(label) else None
+
+
+def _numbered(labels: list[str]) -> Floats | None:
+    """Labels that differ only in one whole number: "wave 9", "wave 10"."""
+    found = [match for label in labels if (match := re.fullmatch(r"(\D*)(\d+)(\D*)", label))]
+    if len(found) < len(labels) or len({(match[1], match[3]) for match in found}) != 1:
+        return None
+    return np.array([match[2] for match in found], dtype=float)
+
+
+def _letters(labels: list[str]) -> Floats | None:
+    """A run of the alphabet from "a", unlike the sizes S, M and L."""
+    is_run = sorted(labels) == [chr(ord("a") + i) for i in range(len(labels))]
+    return np.array([ord(label) for label in labels], dtype=float) if is_run else None
