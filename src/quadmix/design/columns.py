@@ -8,31 +8,90 @@ from quadmix.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
+class Block:
+    """Some columns: entry i of column `positions[j]` is `table[j, codes[i]] * values[i]`.
+
+    Without `codes` there is one column. Without `values` they count as ones.
+    """
+
+    positions: Ints  # (k,) ascending
+    table: Floats  # (k, cells)
+    codes: Ints | None = None  # (n,)
+    values: Floats | None = None  # (n,)
+
+    def take(self, rows: slice | Ints) -> "Block":
+        codes = None if self.codes is None else self.codes[rows]
+        return Block(self.positions, self.table, codes, None if self.values is None else self.values[rows])
+
+    def write(self, out: Floats) -> None:
+        if self.codes is None:
+            out[self.positions[0]] = 1.0 if self.values is None else self.values
+            return
+        for position, coding in zip(self.positions, self.table, strict=True):
+            # The codes are in range; "clip" spares NumPy a check and a buffer.
+            coding.take(self.codes, out=out[position], mode="clip")
+            if self.values is not None:
+                out[position] *= self.values
+
+    def sums(self, codes: Ints, size: int, weights: Floats) -> Floats:
+        if self.values is not None:
+            weights = weights * self.values
+        if self.codes is None:
+            return _totals(codes, weights, size)[:, None]
+        width, cells = self.table.shape
+        if cells > 4 * width:  # totals by cell would take far more memory than the result
+            return np.stack([_totals(codes, weights * row[self.codes], size) for row in self.table], axis=1)
+        keys = codes * cells
+        keys += self.codes
+        return _totals(keys, weights, size * cells).reshape(size, cells) @ self.table.T
+
+
+@dataclass(frozen=True)
 class Columns:
-    """An n × p matrix with named columns."""
+    """An n × p matrix with named columns. Factors are held as codes, never as indicator columns."""
 
     names: tuple[str, ...]
-    _values: Floats
+    _length: int
+    _blocks: tuple[Block, ...] = ()
+    _dense: Floats | None = None  # the whole matrix, where the user gave one
 
     @classmethod
     def from_array(cls, names: tuple[str, ...], values: Floats) -> "Columns":
-        return cls(names, values)
+        """Wrap an (n, p) array without copying it."""
+        return cls(names, len(values), (), values)
 
     def __len__(self) -> int:
-        return len(self._values)
+        return self._length
 
     def take(self, rows: slice | Ints) -> "Columns":
         """Some of the rows."""
-        return Columns(self.names, self._values[rows])
+        if self._dense is not None:
+            return Columns.from_array(self.names, self._dense[rows])
+        length = len(np.broadcast_to(False, self._length)[rows])
+        return Columns(self.names, length, tuple(block.take(rows) for block in self._blocks))
 
     def transposed(self, out: Floats | None = None) -> Floats:
         """The matrix as a new (p, n) array, or written into `out`."""
-        out = np.empty(self._values.shape[::-1]) if out is None else out
-        out[:] = self._values.T
+        out = np.empty((len(self.names), self._length)) if out is None else out
+        if self._dense is not None:
+            out[:] = self._dense.T
+        for block in self._blocks:
+            block.write(out)
         return out
 
     def sums(self, codes: Ints, size: int, weights: Floats) -> Floats:
         """The weighted sum of the rows that share each code: (size, p)."""
-        out = np.zeros((size, len(self.names)))
-        np.add.at(out, codes, self._values * weights[:, None])
+        if self._dense is not None:
+            from scipy.sparse import csc_array
+
+            members = csc_array((weights, codes, np.arange(self._length + 1)), shape=(size, self._length))
+            return np.asarray(members @ self._dense)
+        out = np.empty((size, len(self.names)))
+        codes = codes.astype(np.intp, copy=False)
+        for block in self._blocks:
+            out[:, block.positions] = block.sums(codes, size, weights)
         return out
+
+
+def _totals(codes: Ints, weights: Floats, size: int) -> Floats:
+    return np.bincount(codes, weights, size).astype(np.float64, copy=False)

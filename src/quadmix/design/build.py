@@ -1,0 +1,65 @@
+"""From a formula and a frame in memory to arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import pandas as pd
+
+from quadmix.design.encoder import Encoder
+from quadmix.design.evaluation import Scope
+from quadmix.design.frames import as_frame, column_names
+from quadmix.design.learning import announce, learn
+from quadmix.design.request import Request
+from quadmix.design.response import RowReport
+from quadmix.design.rows import Rows
+
+__all__ = ["Built", "RowReport", "build"]
+
+AnyEncoder = TypeVar("AnyEncoder", covariant=True)
+
+
+@dataclass(frozen=True)
+class Built(Generic[AnyEncoder]):
+    """A model's arrays, and the means to code new data alike."""
+
+    encoder: AnyEncoder
+    rows: Rows  # may be views of the user's columns: never write to them
+    report: RowReport
+    index: pd.Index  # the frame's index of the rows used
+
+
+def build(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    trials: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    se: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    levels: Mapping[str, pd.Index | None] | None = None,
+) -> Built[Encoder]:
+    """Code the data for a formula. The options are those of `quadmix.fit`, except `levels`.
+
+    `levels` names the terms under a structure, such as "1|age". With an index, the term has exactly those
+    levels; with None it has the factor's own, unused categories included. Neither takes a new level later.
+    """
+    given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
+    request = Request.of(formula, column_names(data), family, given, missing, context, levels)
+    frame = as_frame(data, request.columns)
+    table, report = request.response.usable(request.response.read(frame, request.columns, given))
+    scope = Scope(table, request.context, {})
+    encoder, report = learn(request, lambda questions: [questions.answer(scope, report)])
+    encoded = encoder.replay(scope.knowing(encoder.states), range(len(encoder.terms)), outcome=True)
+    announce(encoder, report)
+    return Built(
+        encoder, encoded.rows, report, frame.index if table.kept is None else frame.index[table.kept]
+    )
+
+
+def in_use(**arguments: Any) -> dict[str, Any]:
+    """The arguments that are not None."""
+    return {name: value for name, value in arguments.items() if value is not None}

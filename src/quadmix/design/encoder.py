@@ -1,0 +1,287 @@
+"""What a fit remembers of its data, so that new rows are coded as its own were."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Bools, Ints
+from quadmix.design.algebra import Product
+from quadmix.design.coding import Coding
+from quadmix.design.evaluation import Scope
+from quadmix.design.expressions import parse_expression, quote
+from quadmix.design.formula import columns_of, factor_name, plain_name
+from quadmix.design.frames import as_frame
+from quadmix.design.labels import (
+    Labels,
+    cross,
+    joined,
+    locate,
+    near_matches,
+    refuse_near_matches,
+    refuse_new,
+    texts,
+)
+from quadmix.design.response import Response, describe_missing
+from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.design.table import Table
+from quadmix.design.transforms import State
+from quadmix.design.wording import closest, listing, shown
+from quadmix.errors import DataError, FormulaError, QuadmixError
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """New data as arrays."""
+
+    rows: Rows
+    kept: Ints | None  # the positions of these rows in the data; None if none was skipped
+    new_levels: tuple[pd.Index, ...]  # for each term: the label of code len(levels) + i
+    # For each interaction of fixed factors ("a:b") that has any: the rows in a combination the fit lacks.
+    unseen: dict[str, Bools] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How a `Term` is read from data."""
+
+    sources: Product
+    effects: Coding
+    column: int | None  # which of the effects' columns, for a term from `||`; None for all
+    closed: bool  # under a structure, which leaves no room for a new level
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The coding of a formula, as learnt from the data of a fit. Apart from `context` it is plain data."""
+
+    formula: str
+    outcome: str  # the left side, as written
+    response: Response
+    fixed: Coding
+    offsets: tuple[str, ...]
+    terms: tuple[Term, ...]
+    groupings: tuple[Grouping, ...]  # for each term
+    kinds: dict[str, str]  # of each column
+    levels: dict[str, pd.Index]  # of each variable that is read as labels
+    cells: tuple[
+        tuple[Product, Ints], ...
+    ]  # interactions of fixed factors, with their combinations in the data
+    states: dict[str, State]  # of each call of a transform
+    functions: tuple[str, ...]  # the names that `context` must have
+    context: dict[str, Callable[..., Any]]
+
+    @property
+    def fixed_names(self) -> tuple[str, ...]:
+        return self.fixed.names
+
+    @property
+    def outcome_column(self) -> str | None:
+        """The outcome's column; None if the left side is more than a column."""
+        outcomes = self.response.outcomes
+        return parse_expression(outcomes[0]).column if len(outcomes) == 1 else None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that the right side uses."""
+        return self.columns()
+
+    def columns(self, factors: Collection[str] | None = None) -> tuple[str, ...]:
+        """The columns that `encode` needs for the fixed part and for the group terms on `factors`."""
+        return columns_of(self._expressions(self._chosen(factors)))
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        factors: Collection[str] | None = None,
+        missing: str = "raise",
+        outcome: bool = False,
+    ) -> Encoded:
+        """Code new data.
+
+        Parameters
+        ----------
+        data
+            Any table that `as_frame` takes.
+        factors
+            The factors whose group terms are wanted; by default all. Other terms are None in `rows.groups`.
+        missing
+            "raise" refuses incomplete rows; "skip" leaves them out.
+        outcome
+            Also read the outcome, weights, frequencies, se and trials, and leave out rows of zero weight.
+        """
+        chosen = self._chosen(factors)
+        expressions = self._expressions(chosen)
+        self._require_functions([*expressions, *(self.response.outcomes if outcome else ())])
+        columns = columns_of(expressions)
+        frame = as_frame(data, (*columns, *(self.response.columns if outcome else ())))
+        table = self.response.read(frame, columns, {}) if outcome else Table.read(frame, columns)
+        self._check_kinds(table)
+        if missing != "skip" and (counts := table.missing_counts()):
+            raise DataError(
+                f"Values are missing ({describe_missing(counts)}), and leaving those rows out would change what "
+                "is estimated. Fill them in, or remove the rows yourself."
+            )
+        table = self.response.usable(table)[0] if outcome else table.complete()
+        context = {
+            name: function for name, function in (self.context or {}).items() if name in self.functions
+        }
+        scope = Scope(table, context, self.states)
+        encoded = self.replay(scope, chosen, outcome)
+        # A label that is only tested, as in I(sex == "f"), must still be spelt as at the fit.
+        for name in columns_of(text for text in expressions if parse_expression(text).column is None):
+            if quote(name) in self.levels:
+                self._extended(quote(name), scope.labels(quote(name)))
+        return encoded
+
+    def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:
+        """Code the rows of a scope, with the group terms numbered in `chosen`."""
+        codings = [self.fixed, *(self.groupings[i].effects for i in chosen)]
+        names = dict.fromkeys(p.variable for coding in codings for p in coding.parts if p.table is not None)
+        codes = {name: self._fixed_codes(name, scope.labels(name)) for name in names}
+        groups: list[Indexed | None] = [None] * len(self.terms)
+        found: dict[int, tuple[Ints, pd.Index]] = {}
+        effects: dict[int, Any] = {}
+        for i in chosen:
+            grouping = self.groupings[i]
+            twin = next((j for j in found if self._same_levels(i, j)), None)
+            found[i] = self._group_codes(i, scope) if twin is None else found[twin]
+            values = None
+            if self.terms[i].effects != ("1",):
+                if id(grouping.effects) not in effects:
+                    effects[id(grouping.effects)] = grouping.effects.columns(scope, codes).transposed()
+                values = effects[id(grouping.effects)]
+                values = np.ascontiguousarray(
+                    (values if grouping.column is None else values[grouping.column, None]).T
+                )
+            groups[i] = Indexed(found[i][0], values)
+        vectors = self.response.vectors(scope) if outcome else {}
+        if self.offsets:
+            vectors["offset"] = np.sum([scope.numbers(text) for text in self.offsets], axis=0)
+        rows = Rows(self.fixed.columns(scope, codes), tuple(groups), **vectors)
+        new = tuple(found[i][1] if i in found else term.levels[:0] for i, term in enumerate(self.terms))
+        return Encoded(rows, scope.table.kept, new, self._unseen(codes))
+
+    def _chosen(self, factors: Collection[str] | None) -> list[int]:
+        known = list(dict.fromkeys(term.factor for term in self.terms))
+        for factor in factors or ():
+            if factor not in known:
+                raise QuadmixError(
+                    f"The model has no grouping factor {shown(factor)}. {closest(str(factor), known)}"
+                    f"Its factors are {listing(known)}."
+                )
+        return [i for i, term in enumerate(self.terms) if factors is None or term.factor in factors]
+
+    def _expressions(self, chosen: Iterable[int]) -> list[str]:
+        found = [*(part.variable for part in self.fixed.parts), *self.offsets]
+        for i in chosen:
+            found += [
+                *(part.variable for part in self.groupings[i].effects.parts),
+                *self.groupings[i].sources,
+            ]
+        return found
+
+    def _require_functions(self, expressions: Iterable[str]) -> None:
+        for text in expressions:
+            for name, _ in parse_expression(text).calls:
+                if name in self.functions and name not in (self.context or {}):
+                    raise FormulaError(
+                        f"The formula calls your function {name}(), and a saved fit holds no code. Give it "
+                        f"again: quadmix.load(path, context={{{name!r}: {name}}})."
+                    )
+
+    def _check_kinds(self, table: Table) -> None:
+        for name, column in table.columns.items():
+            then, now = self.kinds.get(name, column.kind), column.kind
+            if now in (then, "empty") or (then, now) == ("numbers", "booleans"):
+                continue
+            found = column.labels.levels
+            if (then, now) == ("booleans", "numbers") and found.isin([0, 1]).all():
+                continue
+            known = self.levels.get(quote(name))
+            near = "" if known is None else near_matches(found, known)
+            raise DataError(
+                f"Column {shown(name)} held {then} at the fit{'' if known is None else f' ({listing(known, 4)})'} "
+                f"and holds {now} now ({listing(found, 4)}). {f'Near matches: {near}. ' if near else ''}"
+                f"Convert it to {then}, written as at the fit."
+            )
+
+    def _fixed_codes(self, variable: str, labels: Labels) -> Ints:
+        known = self.levels[variable]
+        positions = locate(labels.levels, known)
+        if (positions < 0).any():
+            remedy = (
+                "A fixed factor says nothing of a new level: recode those rows, or fit it as a group term."
+            )
+            raise refuse_new(plain_name(variable), labels.levels[positions < 0], known, "the fit", remedy)
+        return labels.codes if labels.levels is known else positions.take(labels.codes)
+
+    def _same_levels(self, i: int, j: int) -> bool:
+        one, other = self.groupings[i], self.groupings[j]
+        alike = (one.sources, one.closed) == (other.sources, other.closed)
+        return alike and self.terms[i].levels.equals(self.terms[j].levels)
+
+    def _extended(self, variable: str, labels: Labels) -> tuple[Ints, pd.Index]:
+        """The position of each of the data's levels among the fit's, followed by the new ones; and those."""
+        known = self.levels[variable]
+        positions, new = _appending(labels.levels, known)
+        if len(new):
+            refuse_near_matches(plain_name(variable), new, known)
+        return positions, new
+
+    def _group_codes(self, i: int, scope: Scope) -> tuple[Ints, pd.Index]:
+        term, grouping = self.terms[i], self.groupings[i]
+        parts = [scope.labels(source) for source in grouping.sources]
+        labels = parts[0]
+        if labels.levels is term.levels:
+            return labels.codes, term.levels[:0]
+        matched = (
+            [self._extended(source, part) for source, part in zip(grouping.sources, parts, strict=True)]
+            if not grouping.closed or len(parts) > 1
+            else []
+        )
+        if not grouping.closed:
+            for source, (positions, new) in zip(grouping.sources, matched, strict=True):
+                _refuse_strangers(plain_name(source), len(positions), new, self.levels[source])
+        if len(parts) > 1:
+            codes, cells = cross([part.codes for part in parts], [len(part.levels) for part in parts])
+            names = [
+                np.concatenate([texts(self.levels[source]), texts(new)])[positions]
+                for source, (positions, new) in zip(grouping.sources, matched, strict=True)
+            ]
+            labels = Labels(codes, joined(names, cells))
+        positions, new = matched[0] if len(matched) == 1 else _appending(labels.levels, term.levels)
+        if grouping.closed and len(new):
+            remedy = "Add them to the structure, or remove those rows."
+            raise refuse_new(term.factor, new, term.levels, f"the structure of {term.names[0]}", remedy)
+        return positions.take(labels.codes), new
+
+    def _unseen(self, codes: dict[str, Ints]) -> dict[str, Bools]:
+        unseen = {}
+        for factors, cells in self.cells:
+            sizes = [len(self.levels[name]) for name in factors]
+            lacking = np.ones(sizes, dtype=bool)
+            lacking[tuple(cells)] = False
+            if lacking.any() and (rows := lacking[tuple(codes[name] for name in factors)]).any():
+                unseen[factor_name(factors)] = rows
+        return unseen
+
+
+def _appending(found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
+    positions = locate(found, known)
+    new = np.flatnonzero(positions < 0)
+    positions[new] = len(known) + np.arange(len(new))
+    return positions, found[new] if len(new) else known[:0]
+
+
+def _refuse_strangers(name: str, count: int, new: pd.Index, known: pd.Index) -> None:
+    """A few labels, all new, are a prediction for new groups. Many are another way of naming the old ones."""
+    if len(new) == count and count >= max(2, min(len(known) / 2, 20)):
+        raise DataError(
+            f"No label of {shown(name)} matches the fit: the data have {listing(new, 5)} and the fit has "
+            f"{listing(known, 5)}. Use the same names or codes in both. If all these groups really are new, "
+            "include a row of a known one."
+        )

@@ -1,0 +1,223 @@
+"""Columns of labels as integer codes: made, crossed, and matched with the labels of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from quadmix.arrays import Ints
+from quadmix.design.wording import listing, shown
+from quadmix.errors import DataError
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row i has the label `levels[codes[i]]`, or none where its code is -1."""
+
+    codes: Ints
+    levels: pd.Index
+    declared: pd.Index | None = None  # a categorical's own categories, used or not
+
+    def observed(self) -> "Labels":
+        """The same labels without the levels that no row has. No label may be missing."""
+        codes, used = compress(self.codes, len(self.levels))
+        return self if len(used) == len(self.levels) else Labels(codes, self.levels[used], self.declared)
+
+
+def to_labels(values: "pd.Series[Any]") -> Labels:
+    """Code a column of any type. A categorical keeps its order; other levels are sorted."""
+    array: Any = values.array
+    if isinstance(array, pd.Categorical):
+        return _declared(array.codes.astype(np.intp), array.categories)
+    if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "index_type"):
+        # Unless it is marked as ordered, a dictionary's order is an accident of the order of the rows.
+        array = array.__arrow_array__().to_pandas().array
+        if array.ordered:
+            return _declared(array.codes.astype(np.intp), array.categories)
+        codes, distinct = array.codes.astype(np.intp), array.categories
+        return _sorted(codes, distinct)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        whole = values.to_numpy().astype(np.intp, copy=False)
+        low, high = int(whole.min()), int(whole.max())
+        if high - low < 2**62:
+            codes, used = compress(whole - low, high - low + 1)
+            return Labels(codes, pd.Index(used + low))
+    try:
+        return _sorted(*_distinct(values))
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"Column {shown(values.name)} holds values such as {shown(values.iloc[0])} that are neither "
+            "numbers nor labels. Give each cell a single number or text."
+        ) from error
+
+
+def _distinct(values: "pd.Series[Any]") -> tuple[Ints, pd.Index]:
+    if values.dtype == object or getattr(values.dtype, "storage", None) == "python":
+        objects = np.ascontiguousarray(values.array, dtype=object)
+        # Equal labels are usually one Python object, and addresses hash far faster than text.
+        addresses = np.frombuffer(objects.tobytes(), dtype=np.intp)
+        if len(objects) > 2_000 and len(pd.unique(addresses[:2_000])) < 1_990:
+            codes, distinct = pd.factorize(addresses)
+            rows = np.empty(len(distinct), dtype=np.intp)
+            rows[codes] = np.arange(len(codes))
+            merged, found = pd.factorize(objects[rows])
+            return merged[codes], pd.Index(found, dtype=object)
+        codes, found = pd.factorize(objects)
+        return codes, pd.Index(found, dtype=object)
+    if values.dtype == np.float16:
+        values = values.astype(np.float32)
+    codes, array = values.array.factorize()
+    return codes, pd.Index(array)
+
+
+def _declared(codes: Ints, categories: pd.Index) -> Labels:
+    levels = plain(categories)
+    if not levels.is_unique:
+        merged, levels = levels.factorize()
+        codes = np.append(merged, -1)[codes]
+    return Labels(codes, levels, levels)
+
+
+def _sorted(codes: Ints, distinct: pd.Index) -> Labels:
+    if pd.api.types.infer_dtype(distinct) == "string":
+        order = distinct.argsort()
+        ranks = np.full(len(order) + 1, -1)
+        ranks[order] = np.arange(len(order))
+        return Labels(ranks.take(codes), plain(distinct.take(order)))
+    if isinstance(distinct, pd.IntervalIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        ranks, distinct = distinct.factorize(sort=True)
+        levels = plain(distinct)
+    else:
+        ranks, levels = plain(distinct).factorize(sort=True)
+    return Labels(np.append(ranks, -1).take(codes), plain(levels))
+
+
+def plain(levels: pd.Index) -> pd.Index:
+    """Labels as int64, float64, booleans, timestamps or text, whatever type held them."""
+    if isinstance(levels, pd.CategoricalIndex | pd.MultiIndex):
+        levels = pd.Index(levels.to_numpy())
+    if levels.name is not None:
+        levels = levels.rename(None)
+    kind = pd.api.types.infer_dtype(levels)
+    if kind == "string":
+        return levels if levels.dtype == "str" else levels.astype(str)
+    if kind == "boolean":
+        return levels.astype(bool)
+    if kind == "integer":
+        fits = len(levels) == 0 or -(2**63) <= int(levels.min()) <= int(levels.max()) < 2**63
+        return levels.astype(np.int64) if fits else levels.astype(str)
+    if kind in _NUMBERS or (kind.startswith("mixed") and all(map(_is_real, levels))):
+        # The single-precision 0.1 is the label 0.1, not 0.10000000149.
+        single = getattr(levels.dtype, "itemsize", 8) == 4
+        numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
+        whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63))
+        return pd.Index(numbers.astype(np.int64) if whole else numbers)
+    if kind in ("date", "datetime", "datetime64"):
+        try:
+            return pd.DatetimeIndex(levels.to_numpy())
+        except ValueError:  # mixed time zones, or years out of range
+            pass
+    return pd.Index(texts(levels)).astype(str)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Number | np.bool_) and not isinstance(value, complex)
+
+
+def texts(levels: pd.Index) -> NDArray[np.object_]:
+    """The labels as text, with 6.0 as "6"."""
+    if levels.dtype.kind in "iubM" or pd.api.types.infer_dtype(levels) == "string":
+        return levels.astype(str).to_numpy(dtype=object)
+    return np.array([_text(label) for label in levels], dtype=object)
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, bytes):
+        return label.decode(errors="backslashreplace")
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def compress(keys: Ints, bound: int) -> tuple[Ints, Ints]:
+    """Number the distinct keys, which lie below `bound`, in ascending order. Gives the codes and those keys."""
+    if bound > 8 * len(keys) + 4_096:
+        return pd.factorize(keys, sort=True)
+    present = np.zeros(bound, dtype=bool)
+    present[keys] = True
+    used = np.flatnonzero(present)
+    return (keys if len(used) == bound else (np.cumsum(present) - 1).take(keys)), used
+
+
+def cross(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
+    """Code the combinations that occur. Also gives each one's codes in the k factors: (k, combinations)."""
+    joint, cells = codes[0], np.arange(sizes[0])[None]
+    for more, size in zip(codes[1:], sizes[1:], strict=True):
+        joint, used = compress(joint * size + more, cells.shape[1] * size)
+        outer, inner = np.divmod(used, max(size, 1))
+        cells = np.vstack([cells[:, outer], inner])
+    return joint, cells
+
+
+def joined(names: Sequence[NDArray[np.object_]], cells: Ints) -> pd.Index:
+    """Labels such as "A:a". A part with a colon is backquoted, so that no two combinations read alike."""
+    parts = []
+    for text, codes in zip(names, cells, strict=True):
+        whole = "".join(text)
+        if ":" in whole or "`" in whole:
+            text = np.array([_enclosed(label) for label in text], dtype=object)
+        parts.append(text[codes])
+    labels = parts[0]
+    for part in parts[1:]:
+        labels = labels + ":" + part
+    return pd.Index(labels)
+
+
+def _enclosed(label: str) -> str:
+    return f"`{label.replace('`', '``')}`" if ":" in label or "`" in label else label
+
+
+def locate(found: pd.Index, known: pd.Index) -> Ints:
+    """The position of each label among the known ones, or -1. True is the same label as 1."""
+    if found is known or found.equals(known):
+        return np.arange(len(known))
+    if {found.dtype.kind, known.dtype.kind} in ({"b", "i"}, {"b", "f"}):
+        found, known = found.astype(float), known.astype(float)
+    return np.asarray(known.get_indexer(found), dtype=np.intp)
+
+
+def near_matches(new: pd.Index, known: pd.Index) -> str:
+    """The new labels that differ from a known one only in case, spaces, leading zeros or type, as text."""
+    keys = _loosely(known)
+    first = ~keys.duplicated()
+    positions = keys[first].get_indexer(_loosely(new))
+    near = np.flatnonzero(positions >= 0)
+    pairs = [f"{shown(new[i])} against {shown(known[first][positions[i]])}" for i in near[:5]]
+    return ", ".join(pairs) + (f" and {len(near) - 5:,} more" if len(near) > 5 else "")
+
+
+def _loosely(levels: pd.Index) -> pd.Index:
+    text = pd.Index(texts(levels), dtype=object).str.normalize("NFKC").str.casefold()
+    return text.str.replace(r"\s+", "", regex=True).str.replace(r"^0*(\d+)(\.0*)?$", r"\1", regex=True)
+
+
+def refuse_near_matches(name: str, new: pd.Index, known: pd.Index) -> None:
+    """Raise if labels that seem new are only written differently."""
+    if near := near_matches(new, known):
+        raise DataError(
+            f"Labels of {shown(name)} nearly match those of the model: {near}. They would count as "
+            "different levels. Write them alike, in case, spaces, leading zeros and type."
+        )
+
+
+def refuse_new(name: str, new: pd.Index, known: pd.Index, owner: str, remedy: str) -> DataError:
+    """The error for labels outside a closed set of levels."""
+    near = near_matches(new, known)
+    return DataError(
+        f"{shown(name)} has the labels {listing(new)}, which {owner} lacks. Its levels are {listing(known)}. "
+        + (f"Near matches: {near}. Write them alike." if near else remedy)
+    )

@@ -1,0 +1,315 @@
+"""The design as plain matrices: shown to the user, or given by the user."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from quadmix.arrays import Bools, Floats, Ints, Matrix
+from quadmix.design.build import Built, build, in_use
+from quadmix.design.columns import Columns
+from quadmix.design.encoder import Encoded
+from quadmix.design.frames import as_frame, as_series
+from quadmix.design.labels import plain, texts
+from quadmix.design.response import Response, RowReport, checked, per_row
+from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.design.table import Column
+from quadmix.design.wording import closest, count_of, listing, shown
+from quadmix.errors import DataError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """What a formula became.
+
+    Attributes
+    ----------
+    y : pandas.Series
+        The outcome, less any offset, on the index of the rows used.
+    fixed : pandas.DataFrame
+        The fixed-effects matrix.
+    groups : dict of scipy.sparse.csr_array
+        For each group effect, such as "1|state", a matrix with a column for each level.
+    codes : dict of numpy.ndarray
+        For each factor, the position of each row's level.
+    levels : dict of pandas.Index
+        For each factor, the labels.
+    """
+
+    y: "pd.Series[float]"
+    fixed: pd.DataFrame
+    groups: dict[str, sparse.csr_array]
+    codes: dict[str, Ints]
+    levels: dict[str, pd.Index]
+
+    def __repr__(self) -> str:
+        groups = {name: matrix.shape[1] for name, matrix in self.groups.items()}
+        return (
+            f"Design({count_of(len(self.y), 'row')}; fixed: {listing(self.fixed.columns)}; groups: {groups})"
+        )
+
+
+def design_matrices(
+    formula: str, data: Any, *, missing: str = "drop", context: Mapping[str, Any] | None = None
+) -> Design:
+    """Show the matrices that a formula makes of the data.
+
+    Parameters
+    ----------
+    formula : str
+        A formula in lme4's syntax.
+    data : data frame, Arrow table or dict of columns
+        The data.
+    missing : {"drop", "raise"}
+        Drop incomplete rows with a warning, or refuse them.
+    context : dict, optional
+        Your own functions for the formula, by name.
+
+    Returns
+    -------
+    Design
+        `fit_matrices(d.y, d.groups, fixed=d.fixed)` fits the same model, if it has no correlated effects.
+
+    Examples
+    --------
+    >>> data = {"y": [1.0, 2.0, 4.0], "x": [0, 1, 3], "g": ["b", "a", "b"]}
+    >>> design = design_matrices("y ~ x + (1|g)", data)
+    >>> list(design.fixed.columns)
+    ['Intercept', 'x']
+    >>> design.groups["1|g"].toarray().tolist()
+    [[0.0, 1.0], [1.0, 0.0], [0.0, 1.0]]
+    """
+    built = build(formula, data, missing=missing, context=context)
+    rows, terms, size = built.rows, built.encoder.terms, len(built.rows)
+    groups, codes = {}, {}
+    for term, group in zip(terms, rows.groups, strict=True):
+        codes[term.factor] = group.codes.copy()
+        for effect, name in enumerate(term.names):
+            values = np.ones(size) if group.values is None else group.values[:, effect]
+            entries = (values, group.codes, np.arange(size + 1))
+            groups[name] = sparse.csr_array(entries, shape=(size, len(term.levels)), copy=True)
+    y = np.asarray(rows.y) - (0.0 if rows.offset is None else rows.offset)
+    return Design(
+        pd.Series(y, index=built.index, name=built.encoder.outcome_column or built.encoder.outcome),
+        pd.DataFrame(
+            rows.fixed.transposed().T, index=built.index, columns=list(rows.fixed.names), copy=False
+        ),
+        groups,
+        codes,
+        {term.factor: term.levels for term in terms},
+    )
+
+
+@dataclass(frozen=True)
+class MatrixEncoder:
+    """Checks new matrices against those of a fit."""
+
+    fixed_names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    labels: dict[str, pd.Index]  # the column names of those matrices that had any
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        factors: Collection[str] | None = None,
+        missing: str = "raise",
+        outcome: bool = False,
+    ) -> Encoded:
+        """Code a dict of the groups' matrices, with the key "fixed" for the fixed effects.
+
+        The options are those of `Encoder.encode`, but no outcome can be read.
+        """
+        widths = {"fixed": len(self.fixed_names)} | {term.factor: len(term.levels) for term in self.terms}
+        wanted = [
+            key for key, width in widths.items() if width and (factors is None or key in (*factors, "fixed"))
+        ]
+        if outcome or not isinstance(data, Mapping):
+            raise DataError(
+                f"New data for a fit on matrices are a dict of matrices with the keys {listing(wanted)}."
+            )
+        for key in (*data, *(factors or ())):
+            if key not in widths:
+                raise DataError(
+                    f"The fit has no matrix {shown(key)}. {closest(str(key), widths)}It has {listing(list(widths))}."
+                )
+        if lacking := [key for key in wanted if key not in data]:
+            raise DataError(f"The new data lack the matrix {listing(lacking)}. Give {listing(wanted)}.")
+        matrices = {key: self._aligned(key, data[key], widths[key]) for key in wanted or data}
+        if not matrices:
+            raise DataError("The new data hold no matrix. Give one, so that the number of rows is known.")
+        size = _common_length(matrices)
+        gaps = np.logical_or.reduce([_gaps(key, m, allow=missing == "skip") for key, m in matrices.items()])
+        fixed = Columns.from_array(self.fixed_names, _dense(matrices.get("fixed", np.empty((size, 0)))))
+        kept = np.flatnonzero(~gaps) if gaps.any() else None
+        groups = tuple(
+            _compact(matrices[t.factor] if kept is None else matrices[t.factor][kept])
+            if t.factor in wanted
+            else None
+            for t in self.terms
+        )
+        rows = Rows(fixed if kept is None else fixed.take(kept), groups)
+        return Encoded(rows, kept, tuple(term.levels[:0] for term in self.terms))
+
+    def _aligned(self, key: str, given: Any, width: int) -> Matrix:
+        matrix, labels = _matrix(key, given)
+        known = self.labels.get(key)
+        if labels is not None and known is not None and not labels.equals(known):
+            positions = labels.get_indexer(known)
+            if (positions < 0).any() or len(labels) != width:
+                raise DataError(
+                    f"{shown(key)} has the columns {listing(labels)}, and at the fit it had {listing(known)}. "
+                    "Give the same columns."
+                )
+            matrix = matrix[:, positions]
+        if matrix.shape[1] != width:
+            raise DataError(
+                f"{shown(key)} has shape {matrix.shape}, and at the fit it had {count_of(width, 'column')}. "
+                "Give the same columns, with one row for each prediction."
+            )
+        return matrix
+
+
+def from_matrices(
+    y: Any, groups: Mapping[str, Any], *, fixed: Any = None, weights: Any = None, se: Any = None
+) -> Built[MatrixEncoder]:
+    """Check the arguments of `quadmix.fit_matrices`. Rows are paired by position."""
+    if not isinstance(groups, Mapping):
+        raise DataError(f"groups must be a dict of matrices, as in {{'a': X}}, not {type(groups).__name__}.")
+    for key in groups:
+        if not isinstance(key, str) or key in ("", "fixed"):
+            raise DataError(f"A group cannot be called {shown(key)}. Name it with any text but 'fixed'.")
+    given = in_use(weights=weights, se=se)
+    if named := [role for role, value in given.items() if isinstance(value, str)]:
+        raise DataError(
+            f"{named[0]} must be values here, as there is no frame to hold a column of that name."
+        )
+    Response.of(("y",), "gaussian", given)
+    if np.ndim(y) == 2 and np.shape(y)[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    outcome = as_series(y, "y")
+    if not len(outcome):
+        raise DataError("y has no rows. Check any filter that was applied to the data.")
+    vectors = {"y": Column("y", outcome).numbers}
+    vectors |= {
+        role: Column(role, per_row(role, value, len(outcome))).numbers for role, value in given.items()
+    }
+    read = {key: _matrix(key, value) for key, value in (dict(groups) | in_use(fixed=fixed)).items()}
+    matrices = {key: matrix for key, (matrix, _) in read.items()}
+    labels = {key: found for key, (_, found) in read.items() if found is not None}
+    _common_length(vectors | {f"{key} ": matrix for key, matrix in matrices.items()})
+    for key, matrix in (*((role, v[:, None]) for role, v in vectors.items()), *matrices.items()):
+        _gaps(key, matrix, allow=False)
+    for role in given:
+        checked(role, vectors[role])
+    if empty := [key for key in groups if matrices[key].shape[1] == 0]:
+        raise DataError(f"The group {shown(empty[0])} has no columns. Leave it out.")
+    terms = tuple(Term(key, (), labels.get(key, pd.RangeIndex(matrices[key].shape[1]))) for key in groups)
+    columns = _dense(matrices.get("fixed", np.empty((len(outcome), 0))))
+    if not terms and not columns.shape[1]:
+        raise DataError("The model has no coefficient. Give a matrix in groups or as fixed.")
+    names = _fixed_names(labels.get("fixed"), columns.shape[1], terms)
+    rows = Rows(
+        Columns.from_array(names, columns), tuple(_compact(matrices[key]) for key in groups), **vectors
+    )
+    index = outcome.index
+    if rows.weights is not None and not rows.weights.all():
+        kept = np.flatnonzero(rows.weights)
+        if not len(kept):
+            raise DataError("No rows are left: all weights are zero. Give some rows a positive weight.")
+        rows, index = rows.take(kept), index[kept]
+    return Built(
+        MatrixEncoder(names, terms, labels),
+        rows,
+        RowReport(len(rows), 0, {}, len(outcome) - len(rows)),
+        index,
+    )
+
+
+def _fixed_names(labels: pd.Index | None, width: int, terms: tuple[Term, ...]) -> tuple[str, ...]:
+    if labels is None:
+        return tuple(f"fixed[{j}]" for j in range(width))
+    taken = {"sigma", *(f"{kind}({term.factor})" for term in terms for kind in ("sd", "mean"))}
+    names = texts(labels).tolist()
+    for term in terms:
+        if any(name.startswith(f"{term.factor}[") for name in names):
+            taken.update(f"{term.factor}[{level}]" for level in texts(term.levels))
+    return tuple(f"`{name}`" if name in taken else name for name in names)
+
+
+def _matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
+    """A float64 array or a CSR matrix, and its column names if it has any. A vector is one column."""
+    labels = None
+    if isinstance(given, pd.Series):
+        given = given.to_frame()
+    if hasattr(given, "columns"):
+        frame = as_frame(given)
+        if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+            labels = plain(frame.columns)
+            if not labels.is_unique:
+                raise DataError(
+                    f"{shown(key)} repeats the columns {listing(labels[labels.duplicated()])}. Rename them."
+                )
+        dtypes = set(frame.dtypes)
+        if dtypes and all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
+            given = frame.sparse.to_coo()
+        elif all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
+            given = frame.to_numpy(dtype=np.float64)
+        else:
+            given = np.column_stack(
+                [Column(f"{key}[{name}]", column).numbers for name, column in frame.items()]
+            )
+    try:
+        matrix = given if sparse.issparse(given) else np.ma.filled(np.asanyarray(given))
+        if matrix.dtype.kind not in "fiubO" or matrix.ndim not in (1, 2) or np.ma.is_masked(given):
+            raise ValueError(f"it has type {matrix.dtype} and shape {matrix.shape}, or masked entries")
+        matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
+        if not sparse.issparse(matrix):
+            return np.asarray(matrix, dtype=np.float64), labels
+        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{shown(key)} must be a matrix of real numbers, but {error}. Convert it.") from error
+    return matrix, labels
+
+
+def _common_length(arrays: Mapping[str, Matrix]) -> int:
+    lengths = {key: int(array.shape[0]) for key, array in arrays.items()}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{shown(key.strip())} has {length:,}" for key, length in lengths.items())
+        raise DataError(f"The numbers of rows differ: {sizes}. Give each one row for each observation.")
+    return next(iter(lengths.values()))
+
+
+def _gaps(key: str, matrix: Matrix, allow: bool) -> Bools:
+    """The rows with a missing value, if those are allowed. An infinite value never is."""
+    # A row's sum shows any such entry, with no temporary of the matrix's size.
+    with np.errstate(all="ignore"):
+        gaps = np.asarray(~np.isfinite(matrix @ np.ones(matrix.shape[1])))
+    if gaps.any():
+        suspect = matrix[np.flatnonzero(gaps)]
+        entries = suspect.data if sparse.issparse(suspect) else suspect
+        huge = np.isinf(entries).any() or not np.isnan(entries).any()
+        if huge or not allow:
+            raise DataError(
+                f"{shown(key)} has {'infinite' if huge else 'missing (NaN)'} values, the first in row "
+                f"{gaps.argmax()} of {count_of(int(gaps.sum()), 'such row')}. Correct or remove those rows."
+            )
+    return gaps
+
+
+def _dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def _compact(matrix: Matrix) -> Indexed | Matrix:
+    """A sparse matrix with at most one entry in each row as codes, which the solvers reduce far faster."""
+    if not sparse.issparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
+        return matrix
+    codes, values = np.zeros(len(entries), dtype=np.intp), np.zeros(len(entries))
+    codes[entries > 0], values[entries > 0] = matrix.indices, matrix.data
+    return Indexed(codes, None if (values == 1).all() else values[:, None])

@@ -1,0 +1,63 @@
+"""The user's formula and options, checked as far as the names of the columns allow."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from quadmix.design.expressions import check_calls, parse_expression
+from quadmix.design.formula import Formula, columns_of, parse_formula
+from quadmix.design.frames import require_columns
+from quadmix.design.response import Response
+from quadmix.design.transforms import TRANSFORMS
+from quadmix.design.wording import shown
+from quadmix.errors import FormulaError, QuadmixError
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be built."""
+
+    formula: Formula
+    response: Response
+    columns: tuple[str, ...]  # all that are used
+    context: dict[str, Callable[..., Any]]  # only the functions that the formula calls
+    missing: str
+    levels: Mapping[str, pd.Index | None]
+
+    @classmethod
+    def of(
+        cls,
+        text: str,
+        names: Sequence[Any],
+        family: str,
+        given: Mapping[str, Any],
+        missing: str,
+        context: Mapping[str, Any] | None,
+        levels: Mapping[str, pd.Index | None] | None,
+    ) -> "Request":
+        """`names` are the data's columns; `given` has those of trials, weights, frequencies and se in use."""
+        if not isinstance(missing, str) or missing not in ("drop", "raise"):
+            raise QuadmixError(f"missing must be 'drop' or 'raise', not {shown(missing)}.")
+        if context is not None and not isinstance(context, Mapping):
+            raise FormulaError(f"context must be a dict of functions by name, not {type(context).__name__}.")
+        reserved = [value for value in given.values() if isinstance(value, str)]
+        formula = parse_formula(text, [name for name in names if name not in reserved])
+        expressions = [parse_expression(variable) for variable in formula.expressions]
+        called = [name for expression in expressions for name, _ in expression.calls]
+        # The user's C or I is most likely a variable that came along with locals().
+        own = {n: context[n] for n in called if context and callable(context.get(n)) and n not in ("C", "I")}
+        for expression in expressions:
+            if expression.calls:
+                check_calls(expression, own)
+        columns = columns_of(formula.expressions)
+        require_columns(columns, names, FormulaError)
+        require_columns(reserved, names)
+        response = Response.of(formula.outcomes, family, given)
+        return cls(formula, response, tuple(dict.fromkeys((*columns, *reserved))), own, missing, levels or {})
+
+    def transforms(self, text: str) -> list[str]:
+        """The calls within an expression that learn from the data, inner ones first."""
+        calls = parse_expression(text).calls
+        return [call for name, call in calls if name in TRANSFORMS and name not in self.context]
