@@ -8,18 +8,13 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from quadmix.arrays import Floats, Matrix
+from quadmix.design.wording import listing, shown
 from quadmix.errors import PriorError
 
 MAX_LEVELS = 5_000
 _MAX_ENTRIES = 4 * MAX_LEVELS**2
 # Matrices often come through single precision or a text file.
 _ROUNDING = 1e-6
-
-
-def some(labels: pd.Index, count: int = 8) -> str:
-    """The first few labels, for a message."""
-    rest = f" and {len(labels) - count} more" if len(labels) > count else ""
-    return ", ".join(map(repr, labels[:count].tolist())) + rest
 
 
 def check_size(levels: int, owner: str) -> None:
@@ -47,7 +42,7 @@ def _labels(values: Iterable[Any], owner: str) -> pd.Index:
     if labels.hasnans:
         raise PriorError(f"{owner} has a missing value among its levels. Name or remove it.")
     if labels.has_duplicates:
-        repeats = some(labels[labels.duplicated()].unique())
+        repeats = listing(labels[labels.duplicated()].unique())
         raise PriorError(f"{owner} lists the levels {repeats} more than once. List each once.")
     return labels
 
@@ -98,7 +93,7 @@ def square_matrix(value: Any, owner: str) -> tuple[Floats, pd.Index | None]:
             labels = rows
         elif not rows.equals(numbered):
             raise PriorError(
-                f"The matrix of {owner} has the rows {some(rows)} and the columns {some(labels)}. "
+                f"The matrix of {owner} has the rows {listing(rows)} and the columns {listing(labels)}. "
                 "Give both the same labels."
             )
     sds = np.sqrt(np.abs(matrix.diagonal()))
@@ -118,7 +113,7 @@ def _as_text(labels: pd.Index) -> pd.Index:
 
 
 def _name(labels: pd.Index | None, position: int) -> str:
-    return str(position) if labels is None else some(labels[position : position + 1])
+    return str(position) if labels is None else shown(labels[position])
 
 
 def check_covariance(matrix: Floats, labels: pd.Index | None) -> None:

@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.design.labels import plain, texts
+from quadmix.design.wording import listing
 from quadmix.errors import PriorError
 from quadmix.priors import bases, reading
 from quadmix.priors.walk_order import listed_positions, natural_positions
@@ -93,7 +95,7 @@ class RandomWalk:
         a smooth curve. Its linear trend is kept, with the same prior variance as the bends around it.
     levels : sequence, optional
         All levels in order, those without data included; up to 5,000. By default the data's levels, where
-        their order is clear: numbers, dates, an ordered categorical, or labels such as "5-9" and "10-14".
+        their order is clear: numbers, dates, a categorical, or labels such as "5-9" and "10-14".
         Numbers and dates are spaced by their values, and other labels equally.
 
     Examples
@@ -168,10 +170,7 @@ def structure_levels(structure: Structure) -> pd.Index | None:
 
 
 def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
-    """A (levels, rank) matrix such that the effects of `levels` are `basis @ z`, with z ~ N(0, sd² I).
-
-    A `RandomWalk` without levels of its own trusts the order of an ordered `pd.CategoricalIndex`.
-    """
+    """A (levels, rank) matrix such that the effects of `levels` are `basis @ z`, with z ~ N(0, sd² I)."""
     own = structure_levels(structure)
     reading.check_size(len(levels), type(structure).__name__)
     if isinstance(structure, RandomWalk):
@@ -190,7 +189,7 @@ def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
                 "for each level, or a data frame whose labels are the levels."
             )
         return basis
-    rows = own.get_indexer(levels)
+    rows = pd.Index(texts(plain(own))).get_indexer(pd.Index(texts(plain(levels))))
     if (rows < 0).any():
-        raise PriorError(f"{structure!r} lacks the levels {reading.some(levels[rows < 0])}. Add them to it.")
+        raise PriorError(f"{structure!r} lacks the levels {listing(levels[rows < 0])}. Add them to it.")
     return basis[rows]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.design.wording import listing
 from quadmix.errors import PriorError, warn
-from quadmix.priors.reading import some
 
 _NUMBER = r"\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?"
 _AMOUNT = rf"[$€£]?({_NUMBER})(k?)"
@@ -31,25 +31,23 @@ def listed_positions(levels: pd.Index) -> Floats:
         wraps_round = _values(levels) is not None and (steps < 0).sum() == 1 and positions[-1] < positions[0]
         if not wraps_round:  # as the months of a school year do
             warn(
-                f"RandomWalk takes the levels as listed, {some(levels)}, which is not their natural order. "
-                f"If that is a mistake, list them as {some(levels[np.argsort(positions)])}."
+                f"RandomWalk takes the levels as listed, {listing(levels)}, which is not their natural order. "
+                f"If that is a mistake, list them as {listing(levels[np.argsort(positions)])}."
             )
     return np.arange(len(levels), dtype=float)
 
 
 def natural_positions(levels: pd.Index) -> Floats:
-    """For the data's levels. Raises if nothing but the alphabet would give their order."""
-    if isinstance(levels, pd.CategoricalIndex):
-        if levels.ordered:
-            return listed_positions(levels.categories)[levels.codes]
-        levels = pd.Index(levels.tolist())
-    if (positions := _from_labels(levels)) is not None:
-        return positions
-    remedy = "List them in order with RandomWalk(levels=[...])."
-    if levels.map(str).is_monotonic_increasing:
-        raise PriorError(f"RandomWalk cannot tell the order of the levels {some(levels)}. {remedy}")
-    warn(f"RandomWalk takes the levels in the order {some(levels)}, which may be arbitrary. {remedy}")
-    return np.arange(len(levels), dtype=float)
+    """For the data's levels. These come sorted, unless a categorical or a matrix's columns set an order."""
+    is_combination = any(":" in str(level) for level in levels)
+    if not levels.is_monotonic_increasing and not is_combination:
+        return listed_positions(levels)
+    if (positions := _from_labels(levels)) is None:
+        raise PriorError(
+            f"RandomWalk cannot tell the order of the levels {listing(levels)}. "
+            "List them in order with RandomWalk(levels=[...])."
+        )
+    return positions
 
 
 def _from_labels(levels: pd.Index) -> Floats | None:
