@@ -31,7 +31,7 @@ def listed_positions(levels: pd.Index) -> Floats:
         wraps_round = _values(levels) is not None and (steps < 0).sum() == 1 and positions[-1] < positions[0]
         if not wraps_round:  # as the months of a school year do
             warn(
-                f"RandomWalk takes the levels as listed, {listing(levels)}, which is not their natural order. "
+                f"RandomWalk takes the levels as {listing(levels)}, which is not their natural order. "
                 f"If that is a mistake, list them as {listing(levels[np.argsort(positions)])}."
             )
     return np.arange(len(levels), dtype=float)
