@@ -94,8 +94,8 @@ class _Expansion:
             return _Sum().add((name,) for name in self.others)
         if node.text not in ("0", "1"):
             raise FormulaError(
-                f"{shown(node.text)} is not a term. Put arithmetic inside I(), as in I(2 * x), and a column's "
-                "name in backquotes, as in `2020`."
+                f"{shown(node.text)} is not a term. Put arithmetic inside I(), as in I(2 * x), and a "
+                "column's name in backquotes, as in `2020`."
             )
         return _Sum(drops_intercept=True) if node.text == "0" else _Sum().add([()])
 
@@ -172,7 +172,8 @@ class _Expansion:
 
 def _vanishing(product: Product, exponent: str) -> FormulaError:
     term = ":".join(product)
+    base = term if len(product) == 1 else f"({' * '.join(product)})"
     return FormulaError(
         f"In a formula, {term} crossed with itself is just {term}, so the power would vanish. "
-        f"Write I({'*'.join(product).join('()') if len(product) > 1 else term}**{exponent})."
+        f"Write I({base}**{exponent})."
     )

@@ -24,7 +24,7 @@ from quadmix.design.wording import shown
 from quadmix.errors import DataError, FormulaError
 
 _Scoped: TypeAlias = tuple[tuple[str, bool], ...]  # variables, each with whether it loses a column
-_ONE = np.ones((1, 1))
+_ONE: Floats = np.ones((1, 1))
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _blocks(term: tuple[Part, ...], start: int, scope: Scope, codes: Mapping[str
         else:
             own = codes[part.variable]
             cells = own if cells is None else own * table.shape[1] + cells
-            table = part.table if table is _ONE else np.kron(part.table, table)
+            table = part.table if table is _ONE else np.asarray(np.kron(part.table, table))
             positions = (stride * np.arange(part.width)[:, None] + positions).ravel()
         stride *= part.width
     return [Block(positions + at, table, cells, values) for at, values in numeric]
@@ -90,11 +90,9 @@ def _numeric_columns(part: Part, scope: Scope) -> Floats:
     if not len(scope.table):
         return np.empty((part.width, 0))
     value = scope.numeric(part.variable)
-    columns = (
-        value.values[value.spans_intercept and len(value.values) > part.width :]
-        if isinstance(value, Basis)
-        else value[None]
-    )
+    columns = value.values if isinstance(value, Basis) else value[None]
+    if isinstance(value, Basis) and value.spans_intercept:
+        columns = columns[len(columns) - part.width :]
     if len(columns) != part.width:
         raise DataError(
             f"{shown(part.variable)} gave {part.width} columns at the fit and gives {len(columns)} now. "
@@ -118,7 +116,9 @@ def plan(products: tuple[Product, ...], shapes: Mapping[str, Numeric | pd.Index]
     spanning = frozenset(
         name for name, shape in shapes.items() if isinstance(shape, pd.Index) or shape.spans_intercept
     )
-    terms, names, quoted = [], [], []
+    terms = []
+    names: list[str] = []
+    quoted: list[str] = []
     for scoped in _full_rank(products, spanning):
         _check_size(scoped, shapes, len(names))
         coded = [_part(variable, shapes[variable], reduced) for variable, reduced in scoped]
@@ -154,8 +154,9 @@ def _check_size(scoped: _Scoped, shapes: Mapping[str, Numeric | pd.Index], befor
     if before + width > limits.COLUMNS or cells * width > limits.TABLE_ENTRIES:
         term = ":".join(variable for variable, _ in scoped)
         raise FormulaError(
-            f"With {shown(term)} the model has {before + width:,} columns, on {cells:,} combinations of levels; "
-            f"the limit is {limits.COLUMNS:,} columns. Give a factor of many levels a group term, as in (1|g)."
+            f"With {shown(term)} the model has {before + width:,} columns, on {cells:,} combinations of "
+            f"levels; the limit is {limits.COLUMNS:,} columns. Give a factor of many levels a group term, "
+            "as in (1|g)."
         )
 
 

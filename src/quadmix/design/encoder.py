@@ -7,23 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Bools, Ints
+from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.algebra import Product
 from quadmix.design.coding import Coding
 from quadmix.design.evaluation import Scope
 from quadmix.design.expressions import parse_expression, quote
-from quadmix.design.formula import columns_of, factor_name, plain_name
+from quadmix.design.formula import columns_of, factor_name
 from quadmix.design.frames import as_frame
-from quadmix.design.labels import (
-    Labels,
-    cross,
-    joined,
-    locate,
-    near_matches,
-    refuse_near_matches,
-    refuse_new,
-    texts,
-)
+from quadmix.design.matching import check_kind, extend, fixed_codes, group_codes
 from quadmix.design.response import Response, describe_missing
 from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.design.table import Table
@@ -51,6 +42,11 @@ class Grouping:
     effects: Coding
     column: int | None  # which of the effects' columns, for a term from `||`; None for all
     closed: bool  # under a structure, which leaves no room for a new level
+
+    def values(self, scope: Scope, codes: dict[str, Ints]) -> Floats:
+        """The (n, size) columns of the term's effects."""
+        columns = self.effects.columns(scope, codes).transposed()
+        return np.ascontiguousarray((columns if self.column is None else columns[[self.column]]).T)
 
 
 @dataclass(frozen=True)
@@ -119,11 +115,12 @@ class Encoder:
         columns = columns_of(expressions)
         frame = as_frame(data, (*columns, *(self.response.columns if outcome else ())))
         table = self.response.read(frame, columns, {}) if outcome else Table.read(frame, columns)
-        self._check_kinds(table)
+        for name, column in table.columns.items():
+            check_kind(column, self.kinds.get(name, column.kind), self.levels.get(quote(name)))
         if missing != "skip" and (counts := table.missing_counts()):
             raise DataError(
-                f"Values are missing ({describe_missing(counts)}), and leaving those rows out would change what "
-                "is estimated. Fill them in, or remove the rows yourself."
+                f"Values are missing ({describe_missing(counts)}), and dropping those rows would change "
+                "the population. Fill them in, or remove the rows yourself."
             )
         table = self.response.usable(table)[0] if outcome else table.complete()
         context = {
@@ -134,30 +131,24 @@ class Encoder:
         # A label that is only tested, as in I(sex == "f"), must still be spelt as at the fit.
         for name in columns_of(text for text in expressions if parse_expression(text).column is None):
             if quote(name) in self.levels:
-                self._extended(quote(name), scope.labels(quote(name)))
+                extend(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)])
         return encoded
 
     def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:
         """Code the rows of a scope, with the group terms numbered in `chosen`."""
         codings = [self.fixed, *(self.groupings[i].effects for i in chosen)]
         names = dict.fromkeys(p.variable for coding in codings for p in coding.parts if p.table is not None)
-        codes = {name: self._fixed_codes(name, scope.labels(name)) for name in names}
+        codes = {name: fixed_codes(name, scope.labels(name), self.levels[name]) for name in names}
         groups: list[Indexed | None] = [None] * len(self.terms)
         found: dict[int, tuple[Ints, pd.Index]] = {}
-        effects: dict[int, Any] = {}
         for i in chosen:
-            grouping = self.groupings[i]
-            twin = next((j for j in found if self._same_levels(i, j)), None)
-            found[i] = self._group_codes(i, scope) if twin is None else found[twin]
-            values = None
-            if self.terms[i].effects != ("1",):
-                if id(grouping.effects) not in effects:
-                    effects[id(grouping.effects)] = grouping.effects.columns(scope, codes).transposed()
-                values = effects[id(grouping.effects)]
-                values = np.ascontiguousarray(
-                    (values if grouping.column is None else values[grouping.column, None]).T
-                )
-            groups[i] = Indexed(found[i][0], values)
+            term, grouping = self.terms[i], self.groupings[i]
+            twin = next((found[j] for j in found if self._same_levels(i, j)), None)
+            sources = {source: scope.labels(source) for source in grouping.sources}
+            found[i] = twin or group_codes(term, sources, self.levels, grouping.closed)
+            groups[i] = Indexed(
+                found[i][0], None if term.effects == ("1",) else grouping.values(scope, codes)
+            )
         vectors = self.response.vectors(scope) if outcome else {}
         if self.offsets:
             vectors["offset"] = np.sum([scope.numbers(text) for text in self.offsets], axis=0)
@@ -193,71 +184,10 @@ class Encoder:
                         f"again: quadmix.load(path, context={{{name!r}: {name}}})."
                     )
 
-    def _check_kinds(self, table: Table) -> None:
-        for name, column in table.columns.items():
-            then, now = self.kinds.get(name, column.kind), column.kind
-            if now in (then, "empty") or (then, now) == ("numbers", "booleans"):
-                continue
-            found = column.labels.levels
-            if (then, now) == ("booleans", "numbers") and found.isin([0, 1]).all():
-                continue
-            known = self.levels.get(quote(name))
-            near = "" if known is None else near_matches(found, known)
-            raise DataError(
-                f"Column {shown(name)} held {then} at the fit{'' if known is None else f' ({listing(known, 4)})'} "
-                f"and holds {now} now ({listing(found, 4)}). {f'Near matches: {near}. ' if near else ''}"
-                f"Convert it to {then}, written as at the fit."
-            )
-
-    def _fixed_codes(self, variable: str, labels: Labels) -> Ints:
-        known = self.levels[variable]
-        positions = locate(labels.levels, known)
-        if (positions < 0).any():
-            remedy = (
-                "A fixed factor says nothing of a new level: recode those rows, or fit it as a group term."
-            )
-            raise refuse_new(plain_name(variable), labels.levels[positions < 0], known, "the fit", remedy)
-        return labels.codes if labels.levels is known else positions.take(labels.codes)
-
     def _same_levels(self, i: int, j: int) -> bool:
         one, other = self.groupings[i], self.groupings[j]
         alike = (one.sources, one.closed) == (other.sources, other.closed)
         return alike and self.terms[i].levels.equals(self.terms[j].levels)
-
-    def _extended(self, variable: str, labels: Labels) -> tuple[Ints, pd.Index]:
-        """The position of each of the data's levels among the fit's, followed by the new ones; and those."""
-        known = self.levels[variable]
-        positions, new = _appending(labels.levels, known)
-        if len(new):
-            refuse_near_matches(plain_name(variable), new, known)
-        return positions, new
-
-    def _group_codes(self, i: int, scope: Scope) -> tuple[Ints, pd.Index]:
-        term, grouping = self.terms[i], self.groupings[i]
-        parts = [scope.labels(source) for source in grouping.sources]
-        labels = parts[0]
-        if labels.levels is term.levels:
-            return labels.codes, term.levels[:0]
-        matched = (
-            [self._extended(source, part) for source, part in zip(grouping.sources, parts, strict=True)]
-            if not grouping.closed or len(parts) > 1
-            else []
-        )
-        if not grouping.closed:
-            for source, (positions, new) in zip(grouping.sources, matched, strict=True):
-                _refuse_strangers(plain_name(source), len(positions), new, self.levels[source])
-        if len(parts) > 1:
-            codes, cells = cross([part.codes for part in parts], [len(part.levels) for part in parts])
-            names = [
-                np.concatenate([texts(self.levels[source]), texts(new)])[positions]
-                for source, (positions, new) in zip(grouping.sources, matched, strict=True)
-            ]
-            labels = Labels(codes, joined(names, cells))
-        positions, new = matched[0] if len(matched) == 1 else _appending(labels.levels, term.levels)
-        if grouping.closed and len(new):
-            remedy = "Add them to the structure, or remove those rows."
-            raise refuse_new(term.factor, new, term.levels, f"the structure of {term.names[0]}", remedy)
-        return positions.take(labels.codes), new
 
     def _unseen(self, codes: dict[str, Ints]) -> dict[str, Bools]:
         unseen = {}
@@ -268,20 +198,3 @@ class Encoder:
             if lacking.any() and (rows := lacking[tuple(codes[name] for name in factors)]).any():
                 unseen[factor_name(factors)] = rows
         return unseen
-
-
-def _appending(found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
-    positions = locate(found, known)
-    new = np.flatnonzero(positions < 0)
-    positions[new] = len(known) + np.arange(len(new))
-    return positions, found[new] if len(new) else known[:0]
-
-
-def _refuse_strangers(name: str, count: int, new: pd.Index, known: pd.Index) -> None:
-    """A few labels, all new, are a prediction for new groups. Many are another way of naming the old ones."""
-    if len(new) == count and count >= max(2, min(len(known) / 2, 20)):
-        raise DataError(
-            f"No label of {shown(name)} matches the fit: the data have {listing(new, 5)} and the fit has "
-            f"{listing(known, 5)}. Use the same names or codes in both. If all these groups really are new, "
-            "include a row of a known one."
-        )

@@ -25,7 +25,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{
         ast.BitAnd: np.logical_and,
         ast.BitOr: np.logical_or,
-        ast.Not: np.logical_not,
         ast.Invert: np.logical_not,
     },
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
@@ -127,7 +126,7 @@ class Scope:
             values = value.values if isinstance(value, Basis) else self._spread(_floats(value, text))
         bad = ~np.isfinite(values)
         if bad.any():
-            rows = np.atleast_2d(bad).any(axis=0)
+            rows = np.asarray(np.atleast_2d(bad).any(axis=0))
             first = self.table.where(np.arange(len(rows)) == rows.argmax())
             inputs = [
                 f"{name} = {shown(first.labels(name).levels[0])}" for name in parse_expression(text).columns
@@ -244,8 +243,8 @@ class Scope:
             ) from error
         if np.ndim(result) not in (1, 2) or len(result) != len(self.table):
             raise FormulaError(
-                f"{shown(text)} gave shape {np.shape(result)} for {count_of(len(self.table), 'row')}. A function "
-                "in context= must give one value, or one row of values, for each row."
+                f"{shown(text)} gave shape {np.shape(result)} for {count_of(len(self.table), 'row')}. "
+                "A function in context= must give one value, or one row of values, for each row."
             )
         if np.ndim(result) == 2:
             fields = getattr(result, "columns", range(np.shape(result)[1]))

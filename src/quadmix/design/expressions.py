@@ -16,12 +16,12 @@ from quadmix.errors import FormulaError
 
 _NAME = rf"(?!\d|\.\d)[.{LETTER}]+"
 _PIECE = re.compile(
-    rf"(?P<quoted>{QUOTED})|(?P<name>{_NAME})|\d*\.?\d*(?<=[\d.])(?:[eE][-+]?\d+)?|%in%|%/%|%%|&&|\|\||!=|.",
+    rf"(?P<quoted>{QUOTED})|(?P<name>{_NAME})|\d*\.?\d*(?<=[\d.])(?:[eE][-+]?\d+)?|%in%|&&|\|\||!=|.",
     re.DOTALL,
 )
 # Replaced before parsing, so that they bind as they do in R.
 _FROM_R = {
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not ", "TRUE": "True", "FALSE": "False"},
+    **{"^": "**", "%in%": " in ", "!": " not ", "TRUE": "True", "FALSE": "False"},
     **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "\n": " ", "\r": " ", "#": "?"},
 }
 _KEYWORDS = {"and", "or", "not", "in", "True", "False", "None"}
@@ -78,7 +78,7 @@ def parse_expression(text: str) -> Expression:
             f"The expression {shown(text)} has {len(text):,} characters; the limit is "
             f"{limits.EXPRESSION_LENGTH:,}. Compute it as a column of the data."
         )
-    # Every name is swapped for a stand-in: Python would reject `class`, split `Sepal.Length` and merge µ with μ.
+    # Names are swapped for stand-ins: Python would reject `class`, split `Sepal.Length` and merge µ with μ.
     names: dict[str, str] = {}
 
     def swap(found: re.Match[str]) -> str:
@@ -152,6 +152,19 @@ class _Standardise(ast.NodeTransformer):
             result = ast.BinOp(result, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), value)
         return result  # type: ignore[no-any-return]
 
+    # Written out, `not a & b` and `a & b == c` would be read again with R's precedence, and change.
+    def visit_Not(self, node: ast.Not) -> ast.AST:
+        return ast.Invert()
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        left, *others = (
+            ast.Call(ast.Name("I", ast.Load()), [self.visit(side)], [])
+            if isinstance(side, ast.BoolOp)
+            else self.visit(side)
+            for side in (node.left, *node.comparators)
+        )
+        return ast.Compare(left, node.ops, others)
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         name = function_of(node) or ""
@@ -165,7 +178,7 @@ class _Standardise(ast.NodeTransformer):
 
 def contrast_of(call: ast.Call) -> ast.expr | None:
     """The argument of C() that gives its contrasts."""
-    return next((k.value for k in call.keywords if k.arg == "contrasts"), (call.args[1:2] or [None])[0])
+    return next((k.value for k in call.keywords if k.arg == "contrasts"), next(iter(call.args[1:]), None))
 
 
 def _collect(node: ast.AST, columns: dict[str, None], calls: dict[tuple[str, str], None]) -> None:

@@ -105,8 +105,8 @@ def parse_formula(text: str, columns: Sequence[Any]) -> Formula:
         raise FormulaError(f"The formula must be text such as 'y ~ x + (1|g)', not {type(text).__name__}.")
     if len(text) > limits.FORMULA_LENGTH:
         raise FormulaError(
-            f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}. Write '.' for "
-            "all other columns, or use quadmix.fit_matrices."
+            f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}. Write '.' "
+            "for all other columns, or use quadmix.fit_matrices."
         )
     if not re.search(r"(?<![\w.])\.(?![\w.])", masked(text)):
         return _parse(text, ())
@@ -140,7 +140,9 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
 
 def _sides(text: str) -> tuple[str, str]:
     """Split at the tilde, and refuse a bar outside brackets."""
-    depth, tildes, bars = 0, [], []
+    depth = 0
+    tildes: list[int] = []
+    bars: list[int] = []
     for found in re.finditer(r"[][(){}~|]", masked(text)):
         depth += (found[0] in "([{") - (found[0] in ")]}")
         if depth > limits.NESTING:
@@ -213,6 +215,7 @@ def _refuse_repeats(groups: tuple[GroupSpec, ...]) -> None:
             earlier = seen.setdefault((frozenset(group.sources), frozenset(effect)), group)
             if earlier is group:
                 continue
+            twice = "slopes on " + ":".join(effect) if effect else "intercepts"
             first = [":".join(e) for e in earlier.effects if e]
             second = [":".join(e) for e in group.effects if e and e not in earlier.effects]
             intent = f"({' + '.join(first + second) or '1'}|{group.factor})"
@@ -220,6 +223,6 @@ def _refuse_repeats(groups: tuple[GroupSpec, ...]) -> None:
                 intent += f", or ({' + '.join(first) or '1'}|{group.factor}) + "
                 intent += f"(0 + {' + '.join(second)}|{group.factor}) to keep them independent"
             raise FormulaError(
-                f"The formula gives {shown(group.factor)} two {f'slopes on {chr(58).join(effect)}' if effect else 'intercepts'}, "
+                f"The formula gives {shown(group.factor)} two {twice}, "
                 f"which no data can tell apart. Did you mean {intent}?"
             )

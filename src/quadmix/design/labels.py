@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from quadmix.arrays import Ints
+from quadmix.design.distinct import distinct, sorted_codes
 from quadmix.design.wording import listing, shown
 from quadmix.errors import DataError
 
@@ -40,16 +41,18 @@ def to_labels(values: "pd.Series[Any]") -> Labels:
         array = array.__arrow_array__().to_pandas().array
         if array.ordered:
             return _declared(array.codes.astype(np.intp), array.categories)
-        codes, distinct = array.codes.astype(np.intp), array.categories
-        return _sorted(codes, distinct)
+        array = array.remove_unused_categories()
+        return _sorted(array.codes.astype(np.intp), array.categories)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         whole = values.to_numpy().astype(np.intp, copy=False)
         low, high = int(whole.min()), int(whole.max())
         if high - low < 2**62:
             codes, used = compress(whole - low, high - low + 1)
             return Labels(codes, pd.Index(used + low))
+    if found := sorted_codes(values):
+        return Labels(found[0], plain(found[1]))
     try:
-        return _sorted(*_distinct(values))
+        return _sorted(*distinct(values))
     except (TypeError, NotImplementedError) as error:
         raise DataError(
             f"Column {shown(values.name)} holds values such as {shown(values.iloc[0])} that are neither "
@@ -57,45 +60,23 @@ def to_labels(values: "pd.Series[Any]") -> Labels:
         ) from error
 
 
-def _distinct(values: "pd.Series[Any]") -> tuple[Ints, pd.Index]:
-    if values.dtype == object or getattr(values.dtype, "storage", None) == "python":
-        objects = np.ascontiguousarray(values.array, dtype=object)
-        # Equal labels are usually one Python object, and addresses hash far faster than text.
-        addresses = np.frombuffer(objects.tobytes(), dtype=np.intp)
-        if len(objects) > 2_000 and len(pd.unique(addresses[:2_000])) < 1_990:
-            codes, distinct = pd.factorize(addresses)
-            rows = np.empty(len(distinct), dtype=np.intp)
-            rows[codes] = np.arange(len(codes))
-            merged, found = pd.factorize(objects[rows])
-            return merged[codes], pd.Index(found, dtype=object)
-        codes, found = pd.factorize(objects)
-        return codes, pd.Index(found, dtype=object)
-    if values.dtype == np.float16:
-        values = values.astype(np.float32)
-    codes, array = values.array.factorize()
-    return codes, pd.Index(array)
-
-
 def _declared(codes: Ints, categories: pd.Index) -> Labels:
     levels = plain(categories)
     if not levels.is_unique:
-        merged, levels = levels.factorize()
-        codes = np.append(merged, -1)[codes]
+        codes, levels = np.append(levels.factorize()[0], -1)[codes], levels.unique()
     return Labels(codes, levels, levels)
 
 
-def _sorted(codes: Ints, distinct: pd.Index) -> Labels:
-    if pd.api.types.infer_dtype(distinct) == "string":
-        order = distinct.argsort()
+def _sorted(codes: Ints, found: pd.Index) -> Labels:
+    if pd.api.types.infer_dtype(found) == "string":
+        order = found.argsort()
         ranks = np.full(len(order) + 1, -1)
         ranks[order] = np.arange(len(order))
-        return Labels(ranks.take(codes), plain(distinct.take(order)))
-    if isinstance(distinct, pd.IntervalIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        ranks, distinct = distinct.factorize(sort=True)
-        levels = plain(distinct)
-    else:
-        ranks, levels = plain(distinct).factorize(sort=True)
-    return Labels(np.append(ranks, -1).take(codes), plain(levels))
+        return Labels(ranks.take(codes), plain(found.take(order)))
+    # Intervals, periods and durations become text, and so are sorted before that.
+    ordered = isinstance(found, pd.IntervalIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    positions, levels = (found if ordered else plain(found)).factorize(sort=True)
+    return Labels(np.append(positions, -1).take(codes), plain(pd.Index(levels)))
 
 
 def plain(levels: pd.Index) -> pd.Index:
@@ -117,13 +98,13 @@ def plain(levels: pd.Index) -> pd.Index:
         single = getattr(levels.dtype, "itemsize", 8) == 4
         numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
         whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63))
-        return pd.Index(numbers.astype(np.int64) if whole else numbers)
+        return pd.Index(numbers).astype(np.int64 if whole else np.float64)
     if kind in ("date", "datetime", "datetime64"):
         try:
             return pd.DatetimeIndex(levels.to_numpy())
         except ValueError:  # mixed time zones, or years out of range
             pass
-    return pd.Index(texts(levels)).astype(str)
+    return pd.Index(texts(levels).tolist())
 
 
 def _is_real(value: Any) -> bool:
@@ -132,7 +113,9 @@ def _is_real(value: Any) -> bool:
 
 def texts(levels: pd.Index) -> NDArray[np.object_]:
     """The labels as text, with 6.0 as "6"."""
-    if levels.dtype.kind in "iubM" or pd.api.types.infer_dtype(levels) == "string":
+    if pd.api.types.infer_dtype(levels) == "string":
+        return levels.to_numpy(dtype=object)
+    if levels.dtype.kind in "iubM":
         return levels.astype(str).to_numpy(dtype=object)
     return np.array([_text(label) for label in levels], dtype=object)
 
@@ -144,7 +127,7 @@ def _text(label: Any) -> str:
 
 
 def compress(keys: Ints, bound: int) -> tuple[Ints, Ints]:
-    """Number the distinct keys, which lie below `bound`, in ascending order. Gives the codes and those keys."""
+    """Number the distinct keys, all below `bound`, in ascending order: the codes, and those keys."""
     if bound > 8 * len(keys) + 4_096:
         return pd.factorize(keys, sort=True)
     present = np.zeros(bound, dtype=bool)
@@ -174,7 +157,7 @@ def joined(names: Sequence[NDArray[np.object_]], cells: Ints) -> pd.Index:
     labels = parts[0]
     for part in parts[1:]:
         labels = labels + ":" + part
-    return pd.Index(labels)
+    return pd.Index(labels.tolist())
 
 
 def _enclosed(label: str) -> str:
@@ -203,15 +186,6 @@ def near_matches(new: pd.Index, known: pd.Index) -> str:
 def _loosely(levels: pd.Index) -> pd.Index:
     text = pd.Index(texts(levels), dtype=object).str.normalize("NFKC").str.casefold()
     return text.str.replace(r"\s+", "", regex=True).str.replace(r"^0*(\d+)(\.0*)?$", r"\1", regex=True)
-
-
-def refuse_near_matches(name: str, new: pd.Index, known: pd.Index) -> None:
-    """Raise if labels that seem new are only written differently."""
-    if near := near_matches(new, known):
-        raise DataError(
-            f"Labels of {shown(name)} nearly match those of the model: {near}. They would count as "
-            "different levels. Write them alike, in case, spaces, leading zeros and type."
-        )
 
 
 def refuse_new(name: str, new: pd.Index, known: pd.Index, owner: str, remedy: str) -> DataError:

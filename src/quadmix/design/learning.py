@@ -105,22 +105,15 @@ def _find(request: Request, ask: Ask) -> _Findings:
     for call in learners:
         _advance(call, learners[call], None, summaries, states)
     # The shape of a transform's result follows from its state, with no further pass.
-    direct = [text for text in formula.predictors if text in learners]
-    products = [*formula.fixed, *(group.sources for group in formula.groups)]
-    waiting = [
-        (text,)
-        for text in (*formula.predictors, *formula.sources)
-        if text not in direct or text in formula.sources
-    ]
-    waiting += [
-        kept
-        for p in products
-        if len(kept := tuple(t for t in p if t not in direct or t in formula.sources)) > 1
-    ]
+    direct = {text for text in formula.predictors if text in learners and text not in formula.sources}
+    singles = [(text,) for text in (*formula.predictors, *formula.sources, *formula.offsets)]
+    products = [*singles, *formula.fixed, *(group.sources for group in formula.groups)]
+    waiting = dict.fromkeys(filter(None, (tuple(t for t in p if t not in direct) for p in products)))
     passes: list[list[Answers]] = []
     while not passes or waiting or summaries:
         ready = [item for item in waiting if all(call in states for text in item for call in needs[text])]
-        waiting = [item for item in waiting if item not in set(ready)] if len(ready) < len(waiting) else []
+        for item in ready:
+            del waiting[item]
         due = {
             c: s for c, s in summaries.items() if all(inner in states for inner in request.transforms(c)[:-1])
         }
@@ -133,6 +126,17 @@ def _find(request: Request, ask: Ask) -> _Findings:
             _advance(
                 call, learners[call], [answer.summaries[call] for answer in passes[-1]], summaries, states
             )
+    shapes, labels, cells = _merged(passes)
+    for call in direct:
+        with blaming(call):
+            apply = TRANSFORMS[parse_expression(call).function or ""][1]
+            shapes[call] = shape_of(apply(np.empty(0), states[call]))
+    return _Findings(report, kinds, states, shapes, labels, cells)
+
+
+def _merged(
+    passes: list[list[Answers]],
+) -> tuple[dict[str, Numeric | Levels], dict[str, Levels], dict[Product, Ints]]:
     shapes: dict[str, Numeric | Levels] = {}
     labels: dict[str, Levels] = {}
     cells: dict[Product, Ints] = {}
@@ -147,12 +151,7 @@ def _find(request: Request, ask: Ask) -> _Findings:
                 raise DataError(f"{shown(text)} differs in type between partitions. Give it one type in all.")
             shapes[text] = labels[text] if shape is None else shape
         cells |= {factors: _cells(factors, answers, labels) for factors in answers[0].cells}
-    for call in direct:
-        with blaming(call):
-            shapes[call] = shape_of(
-                TRANSFORMS[parse_expression(call).function or ""][1](np.empty(0), states[call])
-            )
-    return _Findings(report, kinds, states, shapes, labels, cells)
+    return shapes, labels, cells
 
 
 def _learner(call: str) -> Learner:
@@ -194,8 +193,8 @@ def _checked_report(report: RowReport, missing: str) -> RowReport:
         )
     if not report.used:
         raise DataError(
-            f"No rows are left: {report.zero_weight:,} have zero weight and {report.dropped:,} have a missing "
-            f"value ({describe_missing(report.missing) or 'none'}). Check those columns."
+            f"No rows are left: {report.zero_weight:,} have zero weight and {report.dropped:,} have a "
+            f"missing value ({describe_missing(report.missing) or 'none'}). Check those columns."
         )
     return report
 
@@ -236,8 +235,9 @@ def _check_factor(text: str, levels: Levels, kinds: Mapping[str, str]) -> None:
     refuse_misread_numbers(name, levels.observed)
     if len(levels.observed) > limits.BARE_LEVELS:
         raise DataError(
-            f"{shown(name)} is text with {len(levels.observed):,} labels, such as {listing(levels.observed, 3)}, "
-            f"and each would get a column. Write (1|{text}) to pool them, or C({text}) if that is meant."
+            f"{shown(name)} is text with {len(levels.observed):,} labels, such as "
+            f"{listing(levels.observed, 3)}, and each would get a column. Write (1|{text}) to pool them, "
+            f"or C({text}) if that is meant."
         )
 
 

@@ -1,5 +1,8 @@
 """All that quadmix takes from formulaic: its tokenizer and parser, its contrasts and its bases."""
 
+# formulaic ships no type information.
+# mypy: disable-error-code="import-untyped"
+
 import re
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
@@ -45,7 +48,7 @@ class Node:
     operands: tuple["Node", ...] = ()
 
 
-class _Operators(DefaultOperatorResolver):
+class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
     @property
     def operators(self) -> list[Operator]:
         usual = [operator for operator in super().operators if operator.symbol not in ("~", "|", ".")]

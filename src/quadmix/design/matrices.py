@@ -134,7 +134,8 @@ class MatrixEncoder:
         for key in (*data, *(factors or ())):
             if key not in widths:
                 raise DataError(
-                    f"The fit has no matrix {shown(key)}. {closest(str(key), widths)}It has {listing(list(widths))}."
+                    f"The fit has no matrix {shown(key)}. {closest(str(key), widths)}"
+                    f"It has {listing(list(widths))}."
                 )
         if lacking := [key for key in wanted if key not in data]:
             raise DataError(f"The new data lack the matrix {listing(lacking)}. Give {listing(wanted)}.")
@@ -161,8 +162,8 @@ class MatrixEncoder:
             positions = labels.get_indexer(known)
             if (positions < 0).any() or len(labels) != width:
                 raise DataError(
-                    f"{shown(key)} has the columns {listing(labels)}, and at the fit it had {listing(known)}. "
-                    "Give the same columns."
+                    f"{shown(key)} has the columns {listing(labels)}, and at the fit it had "
+                    f"{listing(known)}. Give the same columns."
                 )
             matrix = matrix[:, positions]
         if matrix.shape[1] != width:
@@ -240,13 +241,17 @@ def _fixed_names(labels: pd.Index | None, width: int, terms: tuple[Term, ...]) -
     return tuple(f"`{name}`" if name in taken else name for name in names)
 
 
+def _is_sparse(matrix: Matrix) -> bool:
+    return sparse.issparse(matrix)
+
+
 def _matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
     """A float64 array or a CSR matrix, and its column names if it has any. A vector is one column."""
     labels = None
     if isinstance(given, pd.Series):
         given = given.to_frame()
     if hasattr(given, "columns"):
-        frame = as_frame(given)
+        frame: Any = as_frame(given)
         if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
             labels = plain(frame.columns)
             if not labels.is_unique:
@@ -263,11 +268,11 @@ def _matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
                 [Column(f"{key}[{name}]", column).numbers for name, column in frame.items()]
             )
     try:
-        matrix = given if sparse.issparse(given) else np.ma.filled(np.asanyarray(given))
+        matrix = given if _is_sparse(given) else np.ma.filled(np.asanyarray(given))
         if matrix.dtype.kind not in "fiubO" or matrix.ndim not in (1, 2) or np.ma.is_masked(given):
             raise ValueError(f"it has type {matrix.dtype} and shape {matrix.shape}, or masked entries")
         matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
-        if not sparse.issparse(matrix):
+        if not _is_sparse(matrix):
             return np.asarray(matrix, dtype=np.float64), labels
         matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
@@ -292,7 +297,7 @@ def _gaps(key: str, matrix: Matrix, allow: bool) -> Bools:
         gaps = np.asarray(~np.isfinite(matrix @ np.ones(matrix.shape[1])))
     if gaps.any():
         suspect = matrix[np.flatnonzero(gaps)]
-        entries = suspect.data if sparse.issparse(suspect) else suspect
+        entries = suspect.data if _is_sparse(suspect) else suspect
         huge = np.isinf(entries).any() or not np.isnan(entries).any()
         if huge or not allow:
             raise DataError(
@@ -303,12 +308,12 @@ def _gaps(key: str, matrix: Matrix, allow: bool) -> Bools:
 
 
 def _dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return np.asarray(matrix.toarray() if _is_sparse(matrix) else matrix)
 
 
 def _compact(matrix: Matrix) -> Indexed | Matrix:
     """A sparse matrix with at most one entry in each row as codes, which the solvers reduce far faster."""
-    if not sparse.issparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
+    if not _is_sparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
         return matrix
     codes, values = np.zeros(len(entries), dtype=np.intp), np.zeros(len(entries))
     codes[entries > 0], values[entries > 0] = matrix.indices, matrix.data

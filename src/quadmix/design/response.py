@@ -64,8 +64,8 @@ class Response:
             raise DataError("Give se or weights, not both: se already fixes the variance of each row.")
         if family == "binomial" and (refused := [role for role in ("weights", "se") if role in given]):
             raise DataError(
-                f"{refused[0]} cannot be used with family='binomial'. Give the number of trials as trials=, or "
-                "counts of identical rows as frequencies=. For survey weights, see the docs on survey weights."
+                f"{refused[0]} cannot be used with family='binomial'. Give the number of trials as trials=, "
+                "or counts of identical rows as frequencies=. See also the docs on survey weights."
             )
         if family == "gaussian" and ("trials" in given or len(outcomes) == 2):
             raise FormulaError(
@@ -103,7 +103,7 @@ class Response:
         sizes = [checked(role, complete.numbers(self.key(role)), self.sources[role]) for role in self.sources]
         if len(self.outcomes) == 2 and not any(parse_expression(text).calls for text in self.outcomes):
             sizes.append(self._counts(Scope(complete, {}, {}))[1])
-        positive = np.logical_and.reduce([size > 0 for size in sizes]) if sizes else np.True_
+        positive = np.asarray(np.logical_and.reduce([size > 0 for size in sizes]))
         used = complete if positive.all() else complete.where(positive)
         dropped, weightless = len(table) - len(complete), len(complete) - len(used)
         return used, RowReport(len(used), dropped, table.missing_counts(), weightless)
@@ -161,7 +161,7 @@ def per_row(role: str, values: Any, length: int) -> "pd.Series[Any]":
     series = as_series(np.full(length, values) if np.isscalar(values) else values, role)
     if len(series) != length:
         raise DataError(
-            f"{role} has {count_of(len(series), 'value')} for {count_of(length, 'row')}. Give one for each row."
+            f"{role} has {count_of(len(series), 'value')} for {count_of(length, 'row')}. Give one for each."
         )
     return series
 

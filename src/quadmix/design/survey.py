@@ -30,7 +30,7 @@ class Levels:
 
     @classmethod
     def merged(cls, parts: list["Levels"]) -> "Levels":
-        """The levels of all partitions: in the order of their categories if they agree on one, else sorted."""
+        """The levels of all partitions: in their categories' order if they agree on one, else sorted."""
         if len(parts) == 1:
             return parts[0]
         observed = _union([part.observed for part in parts])
@@ -83,10 +83,10 @@ class Questions:
         for text in dict.fromkeys(text for product in self.products for text in product):
             if text in predictors:
                 answers.shapes[text] = self._shape(text, scope)
-            if text in labelled or answers.shapes[text] is None:
+            if text in labelled or (text in predictors and answers.shapes[text] is None):
                 self._record(text, scope, answers)
             for name in parse_expression(text).columns:
-                if answers.kinds[name] == "text":
+                if answers.kinds[name] == "text" and quote(name) not in answers.labels:
                     self._record(quote(name), scope, answers)
             self._check_row_by_row(text, scope)
         for product in self.products:
@@ -133,8 +133,8 @@ class Questions:
                 same = False
             if not same:
                 raise FormulaError(
-                    f"{shown(text)} gives a row another value when that row comes alone, so it would change on "
-                    "new data. Make the function work row by row, or use center(x), scale(x) or a new column."
+                    f"{shown(text)} gives a row another value when that row comes alone, so it would "
+                    "change on new data. Make the function work row by row, or use center(x) or scale(x)."
                 )
 
 

@@ -105,7 +105,7 @@ class Table:
         labels = column.labels
         if self.kept is not None:
             return Labels(labels.codes[self.kept], labels.levels, labels.declared).observed()
-        return labels.observed()
+        return labels if labels.declared is None else labels.observed()
 
 
 def _parsed(levels: pd.Index) -> Floats:
@@ -129,7 +129,7 @@ def not_numbers(name: str, levels: pd.Index, kind: str) -> DataError:
 
 def refuse_misread_numbers(name: str, levels: pd.Index) -> None:
     """Raise if a text predictor looks like numbers that a stray value or a decimal comma turned into text."""
-    sample = levels[:: len(levels) // 200 + 1].tolist()
+    sample = levels.to_numpy(dtype=object)[:: len(levels) // 200 + 1]
     if not any(label.lstrip("+-. ")[:1].isdigit() for label in sample):
         return
     parsed = _parsed(levels)
