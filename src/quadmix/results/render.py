@@ -62,7 +62,9 @@ def render(table: pd.DataFrame, style: str = "text", *, error: float = 0.0) -> s
     return grid(headers, list(zip(*cells, strict=True)), style, numeric)
 
 
-def grid(headers: Sequence[str], rows: Sequence[Sequence[str]], style: str, numeric: Collection[int] = ()) -> str:
+def grid(
+    headers: Sequence[str], rows: Sequence[Sequence[str]], style: str, numeric: Collection[int] = ()
+) -> str:
     """Lay out cells that are text already. The columns at the positions `numeric` are aligned as numbers."""
     from tabulate import tabulate
 

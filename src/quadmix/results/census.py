@@ -1,0 +1,100 @@
+"""A census frame as cells, each with its area and its share of that area."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats, Ints
+from quadmix.design.encoder import Encoder
+from quadmix.design.frames import as_frame, factorize
+from quadmix.design.labels import cross
+from quadmix.design.response import per_row
+from quadmix.design.table import Column
+from quadmix.design.wording import count_of, listing, shown
+from quadmix.errors import DataError, QuadmixError
+from quadmix.results.linear import Cells
+from quadmix.results.newdata import announce, read
+from quadmix.results.record import Record
+from quadmix.results.tables import check_choice
+
+By: TypeAlias = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Census:
+    cells: Cells
+    areas: Ints  # (cells,) each cell's position in `index`
+    shares: Floats  # (cells,) summing to one in each area
+    index: pd.Index
+    population: Floats  # (areas,)
+
+
+def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: str) -> Census:
+    check_choice("new_levels", new_levels, ("prior", "raise"))
+    if not isinstance(record.encoder, Encoder):
+        raise QuadmixError(
+            "A fit on matrices has no formula to read a census with. Average the rows of each area's "
+            "matrices by population, and give those to predict()."
+        )
+    keys = _keys(by)
+    frame = as_frame(
+        census, [*record.encoder.variables, *keys, *([weights] if isinstance(weights, str) else [])]
+    )
+    data = read(record, frame, record.factors, "raise")
+    areas, index = _areas(frame, keys)
+    counts = _counts(frame, weights)
+    population = np.bincount(areas, counts, len(index)).astype(float)
+    if not population.all():
+        where = f"{listing(keys)} = {listing(index[population == 0])}" if keys else "the whole census"
+        raise DataError(
+            f"The counts sum to zero for {where}, which leaves no one to average over. Correct the counts, "
+            "or remove those rows."
+        )
+    announce(data, new_levels, counts, "population")
+    return Census(data.cells, areas, counts / population.take(areas), index, population)
+
+
+def _keys(by: By) -> list[Any]:
+    keys = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    if not all(isinstance(key, Hashable) for key in keys) or len(set(keys)) < len(keys):
+        raise QuadmixError(
+            f"by is {shown(by)}. Give the name of a census column, or a list of different ones."
+        )
+    return keys
+
+
+def _areas(frame: pd.DataFrame, keys: list[Any]) -> tuple[Ints, pd.Index]:
+    if not keys:
+        return np.zeros(len(frame), np.intp), pd.Index(["all"])
+    codes, labels = zip(*(factorize(frame[key]) for key in keys), strict=True)
+    for key, own in zip(keys, codes, strict=True):
+        if own.min() < 0:
+            raise DataError(
+                f"{shown(key)} is missing in {count_of(int((own < 0).sum()), 'row')} of the census, and "
+                "dropping them would change the population. Give them a label, or remove them yourself."
+            )
+    if len(keys) == 1:
+        return codes[0], labels[0].rename(keys[0])
+    areas, combinations = cross(codes, [len(own) for own in labels])
+    return areas, pd.MultiIndex(levels=list(labels), codes=list(combinations), names=keys)
+
+
+def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
+    if weights is None:
+        return np.ones(len(frame))
+    name = weights if isinstance(weights, str) else "weights"
+    counts = Column(
+        name, frame[name] if isinstance(weights, str) else per_row(name, weights, len(frame))
+    ).numbers
+    if not (counts.min() >= 0 and counts.max() < np.inf):
+        bad = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)))
+        found = "missing" if np.isnan(counts[bad[0]]) else f"{counts[bad[0]]:g}"
+        raise DataError(
+            f"The count {shown(name)} is {found} in row {shown(frame.index[bad[0]])} of the census "
+            f"({count_of(len(bad), 'bad row')}). A count cannot be missing, negative or infinite, and dropping "
+            "it would change the population. Correct it; zero is allowed."
+        )
+    return counts

@@ -1,0 +1,341 @@
+"""The result of a fit. Each member hands its work to the module that does it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.priors.given import Priors
+from quadmix.priors.resolve import priors_in_force
+from quadmix.results import parameters, variance
+from quadmix.results.census import By, read_census
+from quadmix.results.draws import sample
+from quadmix.results.export import to_arviz
+from quadmix.results.newdata import Groups, own_cells, to_predict
+from quadmix.results.poststratify import poststratify, sample_poststratified
+from quadmix.results.predict import predict, sample_predictions
+from quadmix.results.record import Record
+from quadmix.results.simulation import Seed
+from quadmix.results.summary import Summary
+
+if TYPE_CHECKING:
+    from quadmix.results.loo import Loo
+
+
+class Fit:
+    """A posterior, as `quadmix.fit` and `quadmix.fit_matrices` return it.
+
+    Tables have the columns `mean`, `sd`, `lower`, `median` and `upper`. The last three are posterior
+    quantiles, and `prob` is the probability between `lower` and `upper`.
+
+    Examples
+    --------
+    >>> import quadmix as qm
+    >>> fit = qm.fit("Reaction ~ Days + (1|Subject)", qm.datasets.load("sleepstudy"))
+    >>> print(fit.fixef().loc["Days", ["mean", "sd"]].round(1).tolist())
+    [10.5, 0.8]
+    >>> list(fit.scales().index)
+    ['sd(1|Subject)', 'sigma']
+    >>> fit.predict({"Days": [0, 9]}, groups=False)["mean"].round().tolist()
+    [251.0, 346.0]
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._record,)
+
+    @property
+    def method(self) -> str:
+        """The algorithm that was used."""
+        return self._record.posterior.method
+
+    @property
+    def error(self) -> float:
+        """The estimated largest numerical error of any mean or sd, in posterior sds."""
+        return float(self._record.posterior.error)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.report.used
+
+    @property
+    def priors(self) -> Priors:
+        """Every prior in force, defaults included. Index it by parameter name, or give it to another fit."""
+        return priors_in_force(self._record.priors, self._record.encoder.fixed_names, self._record.terms)
+
+    @property
+    def log_marginal_likelihood(self) -> float:
+        """The log density of the outcomes, with all constants. Raises `PriorError` under a `Flat` prior."""
+        return parameters.log_marginal_likelihood(self._record)
+
+    @property
+    def mean(self) -> "pd.Series[float]":
+        """The posterior mean of every parameter, by name."""
+        return pd.Series(self._moments[0], index=self._record.names.copy(), name="mean", copy=True)
+
+    @property
+    def sd(self) -> "pd.Series[float]":
+        """The posterior sd of every parameter, by name."""
+        return pd.Series(self._moments[1], index=self._record.names.copy(), name="sd", copy=True)
+
+    @cached_property
+    def _moments(self) -> Floats:
+        posterior = self._record.posterior
+        return np.hstack([posterior.coefficient_moments(), posterior.scale_moments()])
+
+    def summary(self, *, prob: float = 0.95) -> Summary:
+        """The model, its estimates and its priors: to print, or to write with `to_markdown` or `to_latex`."""
+        return Summary(self._record, prob)
+
+    def __repr__(self) -> str:
+        return repr(self._summary)
+
+    def _repr_html_(self) -> str:
+        return self._summary._repr_html_()
+
+    def to_markdown(self) -> str:
+        """The summary as Markdown."""
+        return self._summary.to_markdown()
+
+    def to_latex(self) -> str:
+        """The summary as LaTeX."""
+        return self._summary.to_latex()
+
+    @cached_property
+    def _summary(self) -> Summary:
+        return self.summary()
+
+    def table(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """Every parameter: the fixed effects, the group effects, then the scales."""
+        record = self._record
+        tables = [parameters.coefficients(record, record.starts[-1], prob), parameters.scales(record, prob)]
+        return pd.concat([table for table in tables if len(table)])
+
+    def fixef(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The fixed effects, and any group means."""
+        return parameters.coefficients(self._record, len(self._record.fixed_names), prob)
+
+    def scales(self, *, prob: float = 0.95) -> pd.DataFrame:
+        """The group sds, the correlations and `sigma`."""
+        return parameters.scales(self._record, prob)
+
+    def ranef(self, factor: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """One factor's group effects: by level, or by (level, effect) if it has several.
+
+        `factor` may be left out if the model has just one.
+        """
+        return parameters.group_effects(self._record, factor, prob, with_fixed=False)
+
+    def coef(self, factor: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+        """As `ranef`, each effect plus the fixed effect of the same name, with the uncertainty of the sum."""
+        return parameters.group_effects(self._record, factor, prob, with_fixed=True)
+
+    def cov(self, names: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """The posterior covariance of the named coefficients; by default of all, if at most 10,000."""
+        return parameters.covariance(self._record, names)
+
+    def contrast(self, weights: Mapping[str, float], *, prob: float = 0.95) -> pd.DataFrame:
+        """A weighted sum of coefficients, such as `{"a": 1, "b": -1}`.
+
+        The table has one row. Its column `prob_positive` is the probability that the sum is above zero.
+        """
+        return parameters.contrast(self._record, weights, prob)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        groups: Groups = True,
+        new_levels: str = "prior",
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict each row.
+
+        Parameters
+        ----------
+        data : table, optional
+            By default the rows used in the fit. After `fit_matrices`, a dict of the groups' matrices, with
+            the key "fixed" for the fixed effects.
+        kind : {"mean", "response"}
+            The expected outcome (a probability, if binomial), or a new outcome with its noise. The noise
+            follows the `weights`, `se` or `trials` column of the fit, read from `data`.
+        groups : bool or list of str
+            The factors whose group effects count. The others are set to zero and need no column.
+        new_levels : {"prior", "raise"}
+            Draw a level that the fit lacks from its group's distribution, or refuse it.
+        prob : float
+            The probability between `lower` and `upper`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            On the index of `data`, with NaN where a predictor is missing. `attrs["scale"]` names the scale.
+        """
+        found = to_predict(self._record, data, kind, groups, new_levels)
+        return predict(found, prob, response=kind == "response")
+
+    @overload
+    def poststratify(
+        self,
+        census: Any,
+        *,
+        by: By = ...,
+        weights: Any = ...,
+        new_levels: str = ...,
+        return_cov: Literal[False] = ...,
+        prob: float = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def poststratify(
+        self,
+        census: Any,
+        *,
+        by: By = ...,
+        weights: Any = ...,
+        new_levels: str = ...,
+        return_cov: Literal[True],
+        prob: float = ...,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+
+    def poststratify(
+        self,
+        census: Any,
+        *,
+        by: By = None,
+        weights: Any = None,
+        new_levels: str = "prior",
+        return_cov: bool = False,
+        prob: float = 0.95,
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+        """Estimate the mean outcome of a population, or of each of its areas.
+
+        Parameters
+        ----------
+        census : table
+            A row for each cell or person, with every column on the right side of the formula.
+        by : str or list of str, optional
+            The census columns that define the areas; the model need not use them. By default one row, "all".
+        weights : str or array, optional
+            The number of people in each row; by default one.
+        new_levels : {"prior", "raise"}
+            Draw a level that the fit lacks from its group's distribution, or refuse it.
+        return_cov : bool
+            Return the table and the covariance of the areas' estimates.
+        prob : float
+            The probability between `lower` and `upper`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `by`, with the further columns `variance` and `population`. `attrs["scale"]` names the
+            scale: a model of `log(y)` estimates the mean of `log(y)`.
+
+        Examples
+        --------
+        >>> import quadmix as qm
+        >>> fit = qm.fit("Reaction ~ Days + (1|Subject)", qm.datasets.load("sleepstudy"))
+        >>> census = {"Subject": [308, 308, 309], "Days": [0, 9, 0], "n": [30, 10, 5]}
+        >>> fit.poststratify(census, by="Subject", weights="n")["population"].tolist()
+        [40.0, 5.0]
+        """
+        cells = read_census(self._record, census, by, weights, new_levels)
+        table, covariance = poststratify(cells, prob, with_cov=return_cov)
+        return table if covariance is None else (table, covariance)
+
+    def sample(self, draws: int = 4000, *, seed: Seed = None) -> pd.DataFrame:
+        """Independent joint draws: a row for each draw, and a column for each parameter.
+
+        The same `draws` and whole-number `seed` give the same parameters in every member that samples.
+        """
+        return sample(self._record, draws, seed)
+
+    def sample_predictions(
+        self,
+        data: Any = None,
+        *,
+        kind: str = "mean",
+        groups: Groups = True,
+        new_levels: str = "prior",
+        draws: int = 4000,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Joint draws of what `predict` summarises: a row for each draw, a column for each row of `data`."""
+        found = to_predict(self._record, data, kind, groups, new_levels)
+        return sample_predictions(found, draws, seed, response=kind == "response")
+
+    def sample_poststratified(
+        self,
+        census: Any,
+        *,
+        by: By = None,
+        weights: Any = None,
+        new_levels: str = "prior",
+        draws: int = 4000,
+        seed: Seed = None,
+    ) -> pd.DataFrame:
+        """Joint draws of what `poststratify` summarises: a row for each draw, a column for each area."""
+        return sample_poststratified(read_census(self._record, census, by, weights, new_levels), draws, seed)
+
+    def loo(self, group: str | None = None, *, data: Any = None) -> "Loo":
+        """Score how well each row is predicted when it is left out, with no refit.
+
+        Parameters
+        ----------
+        group : str, optional
+            Leave out whole levels of this grouping factor.
+        data : table, optional
+            The rows of a fit on Dask, which holds none.
+
+        Returns
+        -------
+        Loo
+            With `elpd`, its standard error `se`, `p_loo`, and the Series `pointwise`.
+        """
+        from quadmix.results.loo import leave_out
+
+        group = None if group is None else parameters.find_factor(self._record, group)
+        cells, index = own_cells(self._record, data, "loo()")
+        return leave_out(self._record, cells.rows, index, group)
+
+    def icc(self, *, prob: float = 0.95, data: Any = None) -> pd.DataFrame:
+        """The intraclass correlation: each factor's share of the group and residual variance.
+
+        Variances that differ by row, under slopes, weights or `se`, are averaged over the rows, which a fit
+        on Dask must be given as `data`. A binomial model's residual variance is π²/3, on the log odds.
+        """
+        needs_rows = variance.icc_needs_rows(self._record)
+        return variance.icc(
+            self._record, own_cells(self._record, data, "icc()")[0].rows if needs_rows else None, prob
+        )
+
+    def r2(self, *, prob: float = 0.95, data: Any = None) -> pd.DataFrame:
+        """Bayesian R²: the share of the variance in the fitted values.
+
+        The row "conditional" counts the group effects, and "marginal" the fixed part alone. A fit on Dask
+        must be given its rows as `data`.
+        """
+        return variance.r2(own_cells(self._record, data, "r2()")[0], prob)
+
+    def to_arviz(self, draws: int = 4000, *, seed: Seed = None, data: Any = None) -> Any:
+        """Draws for ArviZ: the posterior, observed data, log likelihood and posterior predictive.
+
+        A fit on Dask exports the last three if it is given its rows as `data`.
+        """
+        has_rows = data is not None or self._record.rows is not None
+        cells = own_cells(self._record, data, "to_arviz()")[0] if has_rows else None
+        return to_arviz(self._record, cells, draws, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a file that `quadmix.load` reads. It holds the rows that were fitted."""
+        from quadmix.io.archive import save
+
+        save(self._record, path)

@@ -1,0 +1,174 @@
+"""Tables of the parameters themselves."""
+
+import math
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtr
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.wording import listing
+from quadmix.errors import PriorError, QuadmixError, warn
+from quadmix.posterior.interface import Combinations
+from quadmix.priors.distributions import Flat
+from quadmix.priors.names import INTERCEPT
+from quadmix.priors.resolve import priors_in_force
+from quadmix.results.record import Record
+from quadmix.results.tables import as_table, check_covariance, cuts, estimates
+
+_NAMES_SEARCHED = 5_000
+
+
+def coefficients(record: Record, count: int, prob: float) -> pd.DataFrame:
+    """The first `count` coefficients; the fixed effects come first."""
+    values = estimates(record.posterior, combine(record, picks(record, np.arange(count))), cuts(prob))
+    return as_table(values, record.names[:count])
+
+
+def scales(record: Record, prob: float) -> pd.DataFrame:
+    posterior, probabilities = record.posterior, cuts(prob)
+    values = np.empty((0, 5))
+    if record.scale_names:
+        values = np.column_stack([*posterior.scale_moments(), posterior.scale_quantiles(probabilities)])
+    return as_table(values, record.names[record.starts[-1] :])
+
+
+def group_effects(record: Record, factor: str | None, prob: float, *, with_fixed: bool) -> pd.DataFrame:
+    """One factor's effects, level by level, over all the terms that it has."""
+    factor = find_factor(record, factor)
+    own = [t for t, term in enumerate(record.terms) if term.factor == factor]
+    terms = [record.terms[t] for t in own]
+    levels = terms[0].levels.append([term.levels for term in terms[1:]]).unique()
+    names = [effect for term in terms for effect in term.effects]
+    first = np.cumsum([0, *(term.size for term in terms)])
+    level = np.concatenate([np.repeat(levels.get_indexer(term.levels), term.size) for term in terms])
+    effect = np.concatenate(
+        [np.tile(first[i] + np.arange(term.size), len(term.levels)) for i, term in enumerate(terms)]
+    )
+    position = np.concatenate([np.arange(record.starts[t], record.starts[t + 1]) for t in own])
+    order = np.argsort(level, kind="stable")
+    level, effect = level[order], effect[order]
+
+    matrix = picks(record, position[order])
+    if with_fixed and names:
+        matrix = matrix + picks(record, _matching_fixed(record, factor, names)[effect])
+    index = levels[level].rename(factor)
+    if len(names) > 1:
+        index = pd.MultiIndex.from_arrays([index, pd.Index(names)[effect]], names=[factor, "effect"])
+    return as_table(estimates(record.posterior, combine(record, matrix), cuts(prob)), index)
+
+
+def covariance(record: Record, names: str | Iterable[str] | None) -> pd.DataFrame:
+    if names is None:
+        positions = np.arange(record.starts[-1])
+    else:
+        positions = _positions(record, [names] if isinstance(names, str) else list(names))
+    check_covariance(len(positions), "coefficients", "Name those that you need: cov([...]).")
+    values = np.empty((0, 0))
+    if len(positions):
+        values = record.posterior.covariance(combine(record, picks(record, positions)))
+    return pd.DataFrame(values, index=record.names[positions], columns=record.names[positions])
+
+
+def contrast(record: Record, weights: Mapping[str, float], prob: float) -> pd.DataFrame:
+    given = dict(weights) if isinstance(weights, Mapping | pd.Series) else {}
+    if not given or not all(isinstance(w, float | Real) and math.isfinite(w) for w in given.values()):
+        raise QuadmixError(
+            f"A contrast cannot be {weights!r:.80}. Give each coefficient's name with a finite number, "
+            "such as {'a': 1, 'b': -1}."
+        )
+    given = {name: float(weight) for name, weight in given.items()}
+    row = sparse.csr_array([list(given.values())]) @ picks(record, _positions(record, list(given)))
+    if not row.count_nonzero():
+        raise QuadmixError("Every weight of the contrast is zero. Give at least one that is not.")
+    combination = combine(record, row)
+    table = as_table(estimates(record.posterior, combination, cuts(prob)), pd.Index([_written(given)]))
+    table["prob_positive"] = min(1.0, _chance_above_zero(record, combination))
+    return table
+
+
+def log_marginal_likelihood(record: Record) -> float:
+    if flat := flat_priors(record):
+        raise PriorError(
+            f"There is no marginal likelihood, as the prior of {listing(flat)} is Flat(), which is improper. "
+            "Give proper priors, or compare models with loo()."
+        )
+    return float(record.posterior.log_evidence)
+
+
+def flat_priors(record: Record) -> list[str]:
+    """The parameters whose priors are improper."""
+    priors = priors_in_force(record.priors, record.encoder.fixed_names, record.terms)
+    return [name for name, prior in priors.items() if isinstance(prior, Flat)]
+
+
+def find_factor(record: Record, factor: str | None) -> str:
+    """`factor`, if the model has it. None stands for the factor of a model that has just one."""
+    factors = record.factors
+    if factor is None and len(factors) == 1:
+        return factors[0]
+    if isinstance(factor, str) and factor in factors:
+        return factor
+    if not factors:
+        raise QuadmixError("The model has no grouping factor. Its coefficients are in fixef().")
+    problem = "Name a grouping factor" if factor is None else f"{factor!r:.80} is no grouping factor"
+    raise QuadmixError(f"{problem} of this model. It has {listing(factors)}.")
+
+
+def picks(record: Record, positions: Ints) -> Matrix:
+    """A sparse row for each position, which picks that coefficient; or none, where it is negative."""
+    rows = np.flatnonzero(positions >= 0)
+    shape = (len(positions), record.starts[-1])
+    return sparse.csr_array((np.ones(len(rows)), (rows, positions[rows])), shape=shape)
+
+
+def combine(record: Record, matrix: Matrix) -> Combinations:
+    """Split a sparse matrix over all coefficients into its fixed part and its terms."""
+    starts = record.starts
+    blocks = (matrix[:, starts[t] : starts[t + 1]] for t in range(len(record.terms)))
+    return Combinations(matrix[:, : starts[0]].toarray(), tuple(b if b.nnz else None for b in blocks))
+
+
+def _matching_fixed(record: Record, factor: str, effects: list[str]) -> Ints:
+    wanted = [INTERCEPT if effect == "1" else effect for effect in effects]
+    positions = pd.Index(record.fixed_names).get_indexer(pd.Index(wanted))
+    if alone := [name for name, position in zip(wanted, positions, strict=True) if position < 0]:
+        warn(
+            f"No fixed effect is named {listing(alone)}, so coef({factor!r}) gives the group effect alone there. "
+            "If the fixed part codes it in another way, use predict() or contrast()."
+        )
+    return positions
+
+
+def _positions(record: Record, names: list[str]) -> Ints:
+    positions = record.names.get_indexer(pd.Index(names, dtype=object))
+    for i in np.flatnonzero((positions < 0) | (positions >= record.starts[-1])):
+        if positions[i] >= 0:
+            raise QuadmixError(
+                f"{names[i]!r} is a scale, not a coefficient. Use sample() for its joint draws."
+            )
+        searched = record.names[: min(record.starts[-1], _NAMES_SEARCHED)].tolist()
+        closest = get_close_matches(str(names[i])[:200], searched, n=5, cutoff=0)
+        raise QuadmixError(f"No coefficient is named {names[i]!r:.80}. The closest are {listing(closest)}.")
+    return positions
+
+
+def _chance_above_zero(record: Record, combination: Combinations) -> float:
+    def above(mean: Floats, variance: Floats) -> Floats:
+        return ndtr(mean / np.sqrt(np.maximum(variance, np.finfo(float).tiny)))
+
+    mixture = record.posterior.components(combination)
+    return sum(float(batch.weights @ above(batch.mean[:, 0], batch.variance[:, 0])) for batch in mixture)
+
+
+def _written(weights: dict[str, float]) -> str:
+    parts = (
+        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.4g} * '}{name}"
+        for name, weight in weights.items()
+    )
+    text = " ".join(parts).removeprefix("+ ")
+    return text if len(text) <= 100 else f"contrast of {len(weights)} coefficients"

@@ -1,0 +1,79 @@
+"""Everything that a fit holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Ints
+from quadmix.design.encoder import Encoder
+from quadmix.design.matrices import MatrixEncoder
+from quadmix.design.response import RowReport
+from quadmix.design.rows import Rows, Term
+from quadmix.posterior.interface import Posterior
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.names import effect_names, mean_name, scale_names
+from quadmix.priors.resolve import ModelPriors
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fitted model as plain data: what `Fit` reads and what a saved file holds."""
+
+    encoder: Encoder | MatrixEncoder
+    rows: Rows | None  # None for a fit on Dask
+    index: pd.Index | None  # the label of each of `rows` in the user's frame
+    report: RowReport
+    moments: DataMoments
+    priors: ModelPriors
+    structures: dict[str, str]  # a description, by the term's name
+    family: str
+    posterior: Posterior
+    tol: float
+    binary_outcome: bool
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.encoder.terms
+
+    @property
+    def binomial(self) -> bool:
+        return self.family == "binomial"
+
+    @property
+    def outcome(self) -> str:
+        """The left side of the formula."""
+        encoder = self.encoder
+        return (encoder.outcome_column or encoder.outcome) if isinstance(encoder, Encoder) else "y"
+
+    @property
+    def sources(self) -> dict[str, str | None]:
+        """For each of weights, frequencies, se and trials that the fit was given: its column, if it has one."""
+        if isinstance(self.encoder, Encoder):
+            return self.encoder.response.sources
+        return {role: None for role in ("weights", "se") if getattr(self.rows, role) is not None}
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(term.factor for term in self.terms))
+
+    @cached_property
+    def fixed_names(self) -> tuple[str, ...]:
+        """The fixed effects, then the group means."""
+        return (*self.encoder.fixed_names, *(mean_name(self.terms[t]) for t in self.priors.mean_terms))
+
+    @cached_property
+    def scale_names(self) -> tuple[str, ...]:
+        return scale_names(self.terms, self.priors.sigma is not None)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each term's coefficients start, and last the number of coefficients."""
+        return np.cumsum([len(self.fixed_names), *(len(term.levels) * term.size for term in self.terms)])
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """Every parameter: the coefficients, then the scales."""
+        return pd.Index([*self.fixed_names, *chain(*map(effect_names, self.terms)), *self.scale_names])
