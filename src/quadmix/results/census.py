@@ -15,7 +15,7 @@ from quadmix.design.response import per_row
 from quadmix.design.table import Column
 from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError, QuadmixError
-from quadmix.results.linear import Cells
+from quadmix.results.linear import Cells, totals
 from quadmix.results.newdata import announce, read
 from quadmix.results.record import Record
 from quadmix.results.tables import check_choice
@@ -46,7 +46,7 @@ def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: s
     data = read(record, frame, record.factors, "raise")
     areas, index = _areas(frame, keys)
     counts = _counts(frame, weights)
-    population = np.bincount(areas, counts, len(index)).astype(float)
+    population = totals(areas, counts, len(index))
     if not population.all():
         where = f"{listing(keys)} = {listing(index[population == 0])}" if keys else "the whole census"
         raise DataError(
@@ -94,7 +94,7 @@ def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
         found = "missing" if np.isnan(counts[bad[0]]) else f"{counts[bad[0]]:g}"
         raise DataError(
             f"The count {shown(name)} is {found} in row {shown(frame.index[bad[0]])} of the census "
-            f"({count_of(len(bad), 'bad row')}). A count cannot be missing, negative or infinite, and dropping "
-            "it would change the population. Correct it; zero is allowed."
+            f"({count_of(len(bad), 'bad row')}). A count cannot be missing, negative or infinite, and "
+            "dropping it would change the population. Correct it; zero is allowed."
         )
     return counts

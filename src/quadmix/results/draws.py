@@ -38,7 +38,9 @@ def outcome_draws(simulation: Simulation, cells: Cells, *, response: bool) -> Fl
     for block in simulation.cells(cells):
         values = block.values
         if cells.record.binomial:
-            values = rng.binomial(trials[block.rows], expit(values)) * 1.0 if response else expit(values)
+            expit(values, out=values)
+            if response:
+                values[:] = rng.binomial(trials[block.rows], values)
         elif response:
             values += noise[block.rows] * block.sigma * rng.standard_normal(values.shape)
         out[block.rows, block.draws] = values

@@ -53,8 +53,9 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
         warn("This fit holds no rows, so only its posterior is exported. For the rest, give data=.")
     elif 2 * draws * _count(cells) > MAX_DRAWN_NUMBERS:
         warn(
-            f"Only the posterior is exported: the log likelihood and predictions of {_count(cells):,} rows fit "
-            f"in memory for at most draws={MAX_DRAWN_NUMBERS // (2 * _count(cells))}. fit.loo() needs no draws."
+            f"Only the posterior is exported: the log likelihood and predictions of {_count(cells):,} rows "
+            f"fit in memory for at most draws={MAX_DRAWN_NUMBERS // (2 * _count(cells))}. "
+            "fit.loo() needs no draws."
         )
     else:
         outcome, cells = name(record.outcome), repeated(cells)

@@ -57,11 +57,11 @@ class Cells:
             else sparse.csr_array((weights, (codes, np.arange(len(self)))), shape=(size, len(self))) @ group
             for t, group in enumerate(rows.groups)
         ]
-        offset = None if rows.offset is None else np.bincount(codes, weights * rows.offset, size)
+        offset = None if rows.offset is None else totals(codes, weights * rows.offset, size)
         return self._complete(rows.fixed.sums(codes, size, weights), groups, offset)
 
     def distinct(self, *extra: Floats | None) -> tuple[Ints, Ints]:
-        """One position for each distinct linear predictor and `extra` values, and each row's place among them.
+        """A position for each distinct linear predictor and `extra` values; each row's place among them.
 
         Rows are told apart by a 64-bit hash; among a million, two collide with a chance of 3e-8.
         """
@@ -81,7 +81,7 @@ class Cells:
         return positions, inverse
 
     def _counts(self, t: int) -> bool:
-        """Whether a term adds anything. A group's effects hold their mean; if left out, it keeps just that."""
+        """Whether a term adds anything. A group's effects hold their mean; if left out, it keeps that."""
         return self.new_levels[t] is not None or t in self.record.priors.mean_terms
 
     def _by_level(self, t: int, group: Indexed, codes: Ints, weights: Floats, size: int) -> Matrix | None:
@@ -103,6 +103,11 @@ class Cells:
         return Combinations(np.column_stack([fixed, *means]) if means else fixed, kept, offset)
 
 
+def totals(codes: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values that share each code."""
+    return np.asarray(np.bincount(codes, values, size), dtype=float)
+
+
 def _sum_pairs(
     row: Ints, rows: int, level: Ints, levels: int, columns: list[Floats]
 ) -> tuple[Ints, Ints, list[Floats]]:
@@ -112,7 +117,7 @@ def _sum_pairs(
     level_of_row = np.zeros(rows, np.intp)
     level_of_row[row] = level
     if np.array_equal(level_of_row[row], level):
-        return np.arange(rows), level_of_row, [np.bincount(row, column, rows) for column in columns]
+        return np.arange(rows), level_of_row, [totals(row, column, rows) for column in columns]
     if rows * levels > 2 * len(row):
         return row, level, columns
     pair = row * levels + level

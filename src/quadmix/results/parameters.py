@@ -138,8 +138,8 @@ def _matching_fixed(record: Record, factor: str, effects: list[str]) -> Ints:
     positions = pd.Index(record.fixed_names).get_indexer(pd.Index(wanted))
     if alone := [name for name, position in zip(wanted, positions, strict=True) if position < 0]:
         warn(
-            f"No fixed effect is named {listing(alone)}, so coef({factor!r}) gives the group effect alone there. "
-            "If the fixed part codes it in another way, use predict() or contrast()."
+            f"No fixed effect is named {listing(alone)}, so coef({factor!r}) gives the group effect alone "
+            "there. If the fixed part codes it in another way, use predict() or contrast()."
         )
     return positions
 

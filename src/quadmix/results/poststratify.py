@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.wording import count_of, listing
 from quadmix.errors import warn
 from quadmix.posterior.interface import Combinations
@@ -44,7 +44,8 @@ def poststratify(census: Census, prob: float, *, with_cov: bool) -> tuple[pd.Dat
         if record.binary_outcome and (outside := (values[:, 0] < 0) | (values[:, 0] > 1)).any():
             warn(
                 f"The mean is outside [0, 1] for {count_of(int(outside.sum()), 'area')} "
-                f"({listing(index[outside])}), as this is a linear probability model. Fit with family='binomial'."
+                f"({listing(index[outside])}), as this is a linear probability model. "
+                "Fit with family='binomial'."
             )
     table = as_table(values, index).assign(variance=values[:, 1] ** 2, population=census.population)
     labelled = None if covariance is None else pd.DataFrame(covariance, index=index, columns=index.copy())
@@ -85,7 +86,7 @@ def _probability_draws(simulation: Simulation, census: Census) -> Iterator[Float
         used = np.flatnonzero(np.diff(run.indptr))
         used = used[np.argsort(run.indices[run.indptr[used]], kind="stable")]
         run, out = run[:, used], np.zeros((run.shape[0], simulation.count))
-        weights = {}
+        weights: dict[tuple[int, int], tuple[Ints, Matrix]] = {}
         for block in simulation.cells(census.cells.take(positions[used])):
             if (key := (block.rows.start, block.rows.stop)) not in weights:
                 part = run[:, block.rows]

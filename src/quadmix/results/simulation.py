@@ -81,14 +81,16 @@ class Simulation:
             for t, g in enumerate(combinations.groups)
             if g is not None
         }
-        dense, thin = [combinations.fixed], []
+        dense = [combinations.fixed]
+        thin: list[Matrix] = []
         for _, matrix in used.values():
             (thin if sparse.issparse(matrix) else dense).append(matrix)
         left = np.hstack(dense)
-        right = sparse.csr_array(sparse.hstack(thin)) if thin else None
+        right: Matrix = sparse.csr_array(sparse.hstack(thin)) if thin else None
 
         for draws, batch in self.batches():
-            on_left, on_right = [batch.fixed.T], []
+            on_left = [batch.fixed.T]
+            on_right: list[Floats] = []
             for t, (levels, matrix) in used.items():
                 effects = self._effects(t, levels, new_levels[t], draws, batch)
                 (on_right if sparse.issparse(matrix) else on_left).append(effects)
@@ -114,7 +116,7 @@ class Simulation:
         return np.ascontiguousarray(effects.reshape(count, -1).T)
 
     def _normals(self, term: Term, labels: pd.Index, draws: slice) -> Floats:
-        """(labels, size, s) standard normals that depend on the label, and not on which others are present."""
+        """(labels, size, s) standard normals that depend on the label, not on which others are present."""
         texts = np.array([f"{self.seed} {n}[{label}]" for label in labels for n in term.names], dtype=object)
         counters = np.arange(draws.start, draws.stop, dtype=np.uint64) * _GOLDEN
         keys = pd.util.hash_array(texts)[:, None] + counters
@@ -128,7 +130,7 @@ class Simulation:
 
 def _used_levels(term: Term, matrix: Matrix) -> tuple[Ints, Matrix]:
     """The levels that a term's matrix touches, and their columns."""
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return np.arange(matrix.shape[1] // term.size), matrix
     levels = np.unique(matrix.indices // term.size).astype(np.intp)
     return levels, matrix[:, (levels[:, None] * term.size + np.arange(term.size)).ravel()]

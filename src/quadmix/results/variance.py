@@ -8,7 +8,7 @@ from quadmix.arrays import Floats, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.errors import QuadmixError
 from quadmix.results.draws import noise_variances, trials_of
-from quadmix.results.linear import Cells
+from quadmix.results.linear import Cells, totals
 from quadmix.results.record import Record
 from quadmix.results.simulation import Simulation
 from quadmix.results.tables import as_table, cuts, estimates_of_draws
@@ -33,7 +33,7 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
     squares, noise = [np.ones((1, 1))] * len(record.terms), 1.0
     if rows is not None:
         shares = _shares(rows)
-        squares, noise = [_mean_square(g, shares) for g in rows.groups], shares @ noise_variances(rows)
+        squares, noise = [_mean_square(g, shares) for g in rows.groups], float(shares @ noise_variances(rows))
 
     parts = []
     for batch in record.posterior.balanced_draws():
@@ -48,9 +48,9 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
 def r2(cells: Cells, prob: float) -> pd.DataFrame:
     """The variance of the fitted values over that plus the residual variance, draw by draw."""
     record, probabilities, shares = cells.record, cuts(prob), _shares(cells.rows)
-    noise = shares @ noise_variances(cells.rows)
+    noise = float(shares @ noise_variances(cells.rows))
     positions, inverse = cells.distinct()
-    cells, shares = cells.take(positions), np.bincount(inverse, shares)
+    cells, shares = cells.take(positions), totals(inverse, shares, len(positions))
     simulation = Simulation.balanced(record)
     if len(cells) * simulation.count > _WORK:
         simulation = Simulation.random(record, max(_WORK // len(cells), _FEWEST_DRAWS), 0)

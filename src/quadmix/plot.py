@@ -1,0 +1,261 @@
+"""Matplotlib pictures of a fit. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+Examples
+--------
+>>> import quadmix as qm
+>>> fit = qm.fit("Reaction ~ Days + (1|Subject)", qm.datasets.load("sleepstudy"))
+>>> qm.plot.group_effects(fit, "Subject").get_xlabel()
+'1|Subject: mean and 95% interval'
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from quadmix.arrays import Floats
+from quadmix.design.wording import listing, shown
+from quadmix.errors import QuadmixError
+from quadmix.extras import require
+from quadmix.priors.distributions import LKJ, Fixed, Flat, log_density_of_log
+from quadmix.priors.names import INTERCEPT, cor_names
+from quadmix.results.draws import outcome_draws, repeated, trials_of
+from quadmix.results.fit import Fit
+from quadmix.results.newdata import own_cells
+from quadmix.results.parameters import find_factor
+from quadmix.results.render import escape
+from quadmix.results.simulation import Seed, Simulation
+from quadmix.results.tables import check_draws
+
+__all__ = ["coefficients", "group_effects", "poststratified", "predictive_check", "scales"]
+
+_MOST_LABELS = 60
+_LONGEST_LABEL = 40
+
+
+def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
+    """The fixed effects with their intervals: those in `names`, or all but the intercept."""
+    table = fit.fixef(prob=prob)
+    default = [name for name in table.index if name != INTERCEPT] or list(table.index)
+    table = table.loc[_chosen(names, list(table.index), default, "fixed effect")]
+    return _intervals(ax, table, f"Coefficient: {_legend(prob)}", "Coefficients", zero=True)
+
+
+def group_effects(
+    fit: Fit, factor: str | None = None, effect: str | None = None, *, prob: float = 0.95, ax: Any = None
+) -> Any:
+    """One effect of each level of a factor, sorted, with intervals. `effect` is by default its first."""
+    factor = find_factor(fit._record, factor)
+    effects = [name for term in fit._record.terms if term.factor == factor for name in term.effects]
+    table, title = fit.ranef(factor, prob=prob), factor
+    if effects or effect is not None:
+        (effect,) = _chosen(effect, effects, effects[:1], f"effect of {shown(factor)}")
+        title = f"{effect}|{factor}"
+    if len(effects) > 1:
+        table = table[table.index.get_level_values(1) == effect].droplevel(1)
+    table = table.sort_values("mean", kind="stable")
+    return _intervals(ax, table, f"{title}: {_legend(prob)}", f"Levels of {factor}, by mean", zero=True)
+
+
+def poststratified(table: pd.DataFrame, *, sort_by: Any = "mean", raw: Any = None, ax: Any = None) -> Any:
+    """The estimate and interval of each area.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `Fit.poststratify`.
+    sort_by : str, pandas.Series or None
+        A column of the table, or values by area. None keeps the table's order.
+    raw : pandas.Series, optional
+        Means by area to show beside the estimates, such as `survey.groupby("state")["y"].mean()`.
+    ax : matplotlib.axes.Axes, optional
+    """
+    if not (isinstance(table, pd.DataFrame) and {"mean", "lower", "upper"} <= set(table.columns)):
+        raise QuadmixError(
+            "plot.poststratified draws the table that fit.poststratify(...) returns. Give that."
+        )
+    areas = ", ".join(str(name) for name in table.index.names if name is not None) or "Areas"
+    if sort_by is not None:
+        keys = _by_area(table, sort_by, "sort_by")
+        table = table.iloc[keys.reset_index(drop=True).sort_values(kind="stable").index]
+        areas += f", sorted by {'the values given' if keys.name is None else keys.name}"
+    beside = None if raw is None else _by_area(table, raw, "raw").to_numpy(float, na_value=np.nan)
+    return _intervals(ax, table, str(table.attrs.get("scale", "Estimate")), areas, raw=beside)
+
+
+def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The posterior density of each scale against its prior.
+
+    Each scale has its own units, and so its own panel. `ax` may hold one axes for each, or be a single one to
+    divide among them. Returns `ax`; on a new figure, an array of axes if there are several.
+    """
+    record, priors = fit._record, fit.priors
+    free = [name for name in record.scale_names if not isinstance(priors[name], Fixed)]
+    names = _chosen(names, free, free, "estimated scale")
+    columns = min(len(names), 3 if len(names) != 4 else 2)
+    rows = math.ceil(len(names) / columns)
+    if ax is None:
+        figure = _pyplot().figure(figsize=(1 + 3 * columns, 0.4 + 2.4 * rows), layout="constrained")
+        panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
+        ax = np.array(panels) if len(panels) > 1 else panels[0]
+    elif len(panels := list(np.ravel(ax))) == 1 and len(names) > 1:
+        panels[0].set_axis_off()
+        corners = [(i % columns / columns, 1 - (i // columns + 0.75) / rows) for i in range(len(names))]
+        panels = [panels[0].inset_axes((x, y, 0.9 / columns, 0.75 / rows)) for x, y in corners]
+    if len(panels) < len(names):
+        raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
+
+    # The density is the slope of the distribution function, which is known at its quantiles.
+    levels = ndtr(np.linspace(-3, 3, 31))
+    quantiles = record.posterior.scale_quantiles(levels)
+    sizes = {name: term.size for term in record.terms for name in cor_names(term)}
+    for name, panel in zip(names, panels, strict=False):
+        cuts, prior = quantiles[record.scale_names.index(name)], priors[name]
+        cuts = cuts[cuts <= cuts[15] + 8 * (cuts[20] - cuts[10])]  # a heavy tail would flatten the rest
+        x, density = _density(cuts, levels[: len(cuts)], -1.0 if name in sizes else 0.0)
+        panel.fill_between(x, density, color="C0", alpha=0.5, linewidth=0, label="Posterior")
+        low, high = (
+            (-1, 1) if name in sizes else (max(2 * cuts[0] - cuts[15], 0), 1.3 * cuts[-1] - 0.3 * cuts[15])
+        )
+        if not isinstance(prior, Flat):
+            x = np.linspace(low, high, 202)[1:-1]
+            panel.plot(x, _prior_density(prior, x, sizes.get(name, 0)), color="C1", label="Prior")
+        panel.set(xlabel=_text(name), xlim=(low, high), ylim=(0, 1.3 * density.max()), yticks=[])
+        panel.locator_params(axis="x", nbins=5)
+    panels[0].legend(frameon=False, ncols=2, loc="upper center", fontsize="small")
+    return ax
+
+
+def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = None, ax: Any = None) -> Any:
+    """A histogram of the outcome against those of `draws` data sets simulated from the fit.
+
+    A fit on Dask must be given its rows as `data`.
+    """
+    record = fit._record
+    cells = own_cells(record, data, "plot.predictive_check()")[0]
+    count = len(cells) if cells.rows.frequencies is None else int(cells.rows.frequencies.sum())
+    check_draws(draws, count, "rows")
+    cells = repeated(cells)
+    simulated = outcome_draws(Simulation.random(record, draws, seed), cells, response=True)
+    observed = np.asarray(cells.rows.y)
+    low, high = np.quantile(simulated, [0.001, 0.999])
+    low, high = min(low, observed.min()), max(high, observed.max())
+    bins = int(np.clip(math.sqrt(count), 8, 50))
+    edges = np.linspace(low, high, bins + 1)
+    if whole := np.array_equal(observed, np.rint(observed)):
+        # Bins that hold unequal numbers of whole values would show a comb.
+        width = math.ceil((high - low + 1) / bins)
+        edges = np.arange(round(low) - 0.5, high + width, width, dtype=float)
+
+    ax = _axes(ax, (6.4, 4))
+    for i, column in enumerate(simulated.T):
+        label = "Simulated from the fit" if i == 0 else None
+        ax.stairs(np.histogram(column, edges)[0], edges, color="C0", alpha=0.3, linewidth=0.8, label=label)
+    ax.stairs(np.histogram(observed, edges)[0], edges, color="black", linewidth=1.8, label="Observed")
+    counted = record.binomial and trials_of(cells.rows).max() > 1
+    ax.set(xlabel="Successes" if counted else _text(record.outcome), ylabel="Rows")
+    ax.locator_params(axis="x", integer=whole)
+    _key(ax)
+    return ax
+
+
+def _intervals(
+    ax: Any, table: pd.DataFrame, quantity: str, items: str, *, zero: bool = False, raw: Floats | None = None
+) -> Any:
+    """A labelled row for each estimate; or, where labels would collide, an unlabelled column for each."""
+    count = len(table)
+    labelled = count <= _MOST_LABELS
+    ax = _axes(ax, (6.4, max(1.3 + 0.19 * count, 2.4)) if labelled else (9, 4.5))
+    places, size = np.arange(1, count + 1), 4.5 if labelled else 2.5
+
+    def points(values: Any, **style: Any) -> None:
+        ax.plot(*((values, places) if labelled else (places, values)), linestyle="none", **style)
+
+    if zero:
+        (ax.axvline if labelled else ax.axhline)(0, color="0.6", linewidth=0.8)
+    lines = ax.hlines if labelled else ax.vlines
+    lines(places, table["lower"], table["upper"], color="C0", linewidth=1.5 if labelled else 0.8, alpha=0.6)
+    points(table["mean"].to_numpy(), marker="o", markersize=size, color="C0", label="Estimate", zorder=3)
+    if raw is not None:
+        points(raw, marker="x", markersize=size + 0.5, markeredgewidth=0.9, color="C1", label="Raw mean")
+        _key(ax)
+    if labelled:
+        texts = [", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in table.index]
+        ax.set_yticks(places, [_text(_shortened(text)) for text in texts], fontsize="small")
+        ax.set(xlabel=_text(quantity), ylabel=_text(items), ylim=(count + 0.6, 0.4))
+    else:
+        ax.set(
+            ylabel=_text(quantity), xlabel=_text(f"{items} (rank)"), xlim=(-0.01 * count, 1.01 * count + 1)
+        )
+    return ax
+
+
+def _density(cuts: Floats, levels: Floats, floor: float) -> tuple[Floats, Floats]:
+    widths = np.diff(cuts)
+    apart = widths > 0
+    x, density = (cuts[:-1] + widths / 2)[apart], np.diff(levels)[apart] / widths[apart]
+    # Quantiles crowd at a boundary that has density, where their differences are mostly error.
+    clear = x - floor > 0.01 * (cuts[-1] - floor)
+    return np.r_[cuts[0], x[clear]], np.r_[density[clear][0], density[clear]]
+
+
+def _prior_density(prior: Any, x: Floats, size: int) -> Floats:
+    if not isinstance(prior, LKJ):
+        return np.exp(log_density_of_log(prior, np.log(x))) / x
+    # Each correlation of an LKJ matrix is a symmetric beta variable on (-1, 1).
+    shape = prior.eta - 1 + size / 2
+    constant = math.lgamma(shape + 0.5) - math.lgamma(shape) - math.lgamma(0.5)
+    return np.exp(constant + (shape - 1) * np.log1p(-(x**2)))
+
+
+def _by_area(table: pd.DataFrame, given: Any, argument: str) -> "pd.Series[Any]":
+    if isinstance(given, str):
+        return table[_chosen(given, list(table.columns), [], "column of the table")[0]]
+    values = pd.Series(given) if isinstance(given, dict) else given
+    if not (
+        isinstance(values, pd.Series) and values.index.is_unique and values.index.isin(table.index).any()
+    ):
+        raise QuadmixError(
+            f"{argument} must name a column of the table, or be a Series with one value for each area, "
+            f"indexed by labels such as {listing(table.index, 3)}."
+        )
+    return values.reindex(table.index)
+
+
+def _chosen(names: str | Sequence[str] | None, known: list[str], default: list[str], kind: str) -> list[str]:
+    chosen = default if names is None else [names] if isinstance(names, str) else list(names)
+    for name in chosen:
+        if name not in known:
+            raise QuadmixError(f"{shown(name)} is no {kind}. Choose from {listing(known)}.")
+    if not chosen:
+        raise QuadmixError(f"There is no {kind} to plot.")
+    return chosen
+
+
+def _axes(ax: Any, size: tuple[float, float]) -> Any:
+    return _pyplot().figure(figsize=size, layout="constrained").add_subplot() if ax is None else ax
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", "plot", "Plotting")
+
+
+def _key(ax: Any) -> None:
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), fontsize="small")
+
+
+def _legend(prob: float) -> str:
+    return f"mean and {100 * prob:g}% interval"
+
+
+def _shortened(label: str) -> str:
+    half = _LONGEST_LABEL // 2
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: half - 1]}…{label[-half:]}"
+
+
+def _text(label: str) -> str:
+    """Matplotlib reads what stands between two dollar signs as mathematics."""
+    return escape(label, "text").replace("$", r"\$")
