@@ -1,1 +1,61 @@
 """Bayesian multilevel regression and poststratification by exact integration and quadrature."""
+
+from quadmix import datasets, plot
+from quadmix.design.matrices import Design, design_matrices
+from quadmix.errors import (
+    AccuracyWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    PriorError,
+    QuadmixError,
+    QuadmixWarning,
+)
+from quadmix.model import fit, fit_matrices
+from quadmix.priors.distributions import (
+    LKJ,
+    Exponential,
+    Fixed,
+    Flat,
+    HalfCauchy,
+    HalfNormal,
+    HalfStudentT,
+    LogNormal,
+    Normal,
+)
+from quadmix.priors.given import Priors
+from quadmix.priors.structures import ICAR, Covariance, Penalty, RandomWalk
+from quadmix.results.compare import compare
+from quadmix.results.fit import Fit
+
+__all__ = [
+    "ICAR",
+    "LKJ",
+    "AccuracyWarning",
+    "Covariance",
+    "DataError",
+    "DataWarning",
+    "Design",
+    "Exponential",
+    "Fit",
+    "Fixed",
+    "Flat",
+    "FormulaError",
+    "HalfCauchy",
+    "HalfNormal",
+    "HalfStudentT",
+    "LogNormal",
+    "Normal",
+    "Penalty",
+    "PriorError",
+    "Priors",
+    "QuadmixError",
+    "QuadmixWarning",
+    "RandomWalk",
+    "compare",
+    "datasets",
+    "design_matrices",
+    "fit",
+    "fit_matrices",
+    "plot",
+]

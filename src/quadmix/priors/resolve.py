@@ -124,10 +124,6 @@ def _given_coefficients(
                 raise PriorError(f"{names[j]!r} is given two priors, {given[j]!r} and {prior!r}. Keep one.")
     elif user.fixed is not None:
         others = [j for j in range(p) if j != intercept]
-        if not others:
-            raise _lacks(
-                "fixed", "fixed coefficient" + ("" if intercept is None else " besides the intercept")
-            )
         given |= dict.fromkeys(others, user.fixed)
     return given
 
@@ -150,8 +146,6 @@ def _given_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], S
     keys = {name: [(index, e)] for index, term in enumerate(terms) for e, name in enumerate(term.names)}
     if isinstance(user.sd, Mapping):
         return _match("sd", user.sd, keys, {f"sd({name})": places for name, places in keys.items()})
-    if not terms:
-        raise _lacks("sd", "group term")
     return {(index, e): user.sd for index, term in enumerate(terms) for e in range(term.size)}
 
 
@@ -165,8 +159,6 @@ def _given_correlations(user: Priors, terms: tuple[Term, ...]) -> dict[int, LKJ]
             keys.setdefault(term.factor, []).append(index)
         names = {name: [index] for index, term in correlated.items() for name in cor_names(term)}
         return _match("cor", user.cor, keys, names | {name[4:-1]: own for name, own in names.items()})
-    if not correlated:
-        raise _lacks("cor", "correlated effects, as (1 + x|g) has")
     return dict.fromkeys(correlated, user.cor)
 
 

@@ -1,0 +1,139 @@
+"""A binomial fit, from rows to the posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from quadmix.arrays import Floats
+from quadmix.design.cells import distinct_rows
+from quadmix.design.rows import Rows
+from quadmix.errors import PriorError
+from quadmix.fitting.gaussian import build_solver
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.integration.choice import integrate
+from quadmix.integration.search import find_modes
+from quadmix.posterior.coefficients import coefficient_moments
+from quadmix.posterior.mixture import Mixture
+from quadmix.priors.distributions import Flat
+from quadmix.solvers.cells import CellDesign
+from quadmix.solvers.linalg import side_by_side
+from quadmix.solvers.logistic import LogisticSolver
+from quadmix.solvers.skew import neglected
+from quadmix.solvers.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
+from quadmix.solvers.system import centring, prior_rows, rest_basis
+from quadmix.solvers.tilted import Sites, first_sites
+
+_MOST_ROUNDS = 8
+
+
+def fit_binomial(problem: Problem, rows: Rows) -> Solution:
+    """The mode is found on Gaussian models of the sites, which have the same gradient where they were fitted."""
+    cells, log_choices = _collapsed(rows)
+    centre = np.append(rough_centre(cells)[:-1], 0.0)
+    recipe = Recipe(problem.shapes, problem.path, centre)
+    moments, priors = problem.settle_priors(
+        reduce_rows(replace(cells, frequencies=cells.trials), recipe), centre
+    )
+    # Only columns far from zero are centred, so that dummies stay sparse.
+    mix, frame = centring(
+        replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)), centre
+    )
+    design, tol = _design(problem, cells, frame), problem.tolerance(priors)
+    basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
+    constant = prior_rows(priors, frame)[2] + log_choices
+    sites, point = first_sites(design.successes, design.trials), None
+    for _ in range(_MOST_ROUNDS):
+        frozen, layout, tails = build_solver(
+            problem, reduce_rows(_stand_ins(cells, sites), recipe), moments, priors, mix, frame
+        )
+        solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
+        if point is None:
+            _refuse_improper(problem, solver, cells)
+            point = solver.start
+        else:
+            mode = find_modes(solver, tol)[0]
+            if (mode.point - point) @ mode.precision @ (mode.point - point) < 0.3:
+                break
+            point = point + (mode.point - point).clip(-1.5, 1.5)
+        sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
+
+    rule = integrate(solver, tol * 0.9)
+    mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
+    error = float(np.hypot(rule.error, neglected(solver, rule.nodes).error + rule.rounding))
+    return Solution(Mixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, False)
+
+
+def _far_means(mean: Floats, sd: Floats) -> Floats:
+    return np.where(np.abs(mean) > 3 * sd, mean, 0.0)
+
+
+def _collapsed(rows: Rows) -> tuple[Rows, float]:
+    """The distinct cells with their summed counts, and the log of the rows' binomial coefficients."""
+    assert rows.y is not None and rows.trials is not None
+    times = 1.0 if rows.frequencies is None else rows.frequencies
+    log_choices = 0.0
+    if rows.trials.max() > 1:
+        log_choices = float(
+            (
+                times * (gammaln(rows.trials + 1) - gammaln(rows.y + 1) - gammaln(rows.trials - rows.y + 1))
+            ).sum()
+        )
+    first, cell = distinct_rows(rows)
+    successes, trials = (
+        np.bincount(cell, times * counts, len(first)).astype(float) for counts in (rows.y, rows.trials)
+    )
+    return replace(rows.take(first), y=successes, trials=trials, frequencies=None), log_choices
+
+
+def _design(problem: Problem, cells: Rows, frame: Floats) -> CellDesign:
+    assert cells.y is not None and cells.trials is not None
+    path, count = problem.path, len(cells)
+    offset = np.zeros(count) if cells.offset is None else cells.offset
+    fixed = sparse.csr_array((frame.T @ np.vstack([cells.fixed.transposed(), offset])).T)
+    columns = side_by_side(
+        [*(term_matrix(cells.groups[term], problem.shapes[term].levels) for term in path.rest), fixed]
+    )
+    effects = np.array([np.ones(count) if own is None else own for own in lead_effects(cells, path)]).reshape(
+        -1, count
+    )
+    codes = cells.groups[path.lead[0]].codes if path.lead else np.zeros(count, dtype=np.intp)
+    levels = problem.shapes[path.lead[0]].levels if path.lead else 0
+    return CellDesign(cells.y, cells.trials, codes, levels, effects, columns)
+
+
+def _stand_ins(cells: Rows, sites: Sites) -> Rows:
+    """The Gaussian rows whose likelihood is the sites'."""
+    return replace(
+        cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5, trials=None
+    )
+
+
+def _refuse_improper(problem: Problem, solver: LogisticSolver, rows: Rows) -> None:
+    """Separation: a direction in which no cell's likelihood falls. A flat prior does not stop there."""
+    cells, priors = solver.cells, solver.space.priors
+    flat = [column for column, prior in enumerate(priors.coefficients) if isinstance(prior, Flat)]
+    mixed = (cells.successes > 0) & (cells.successes < cells.trials)
+    if flat:
+        from scipy.optimize import linprog
+
+        columns = rows.fixed.transposed()[flat].T
+        columns = columns / np.abs(columns).max(axis=0)
+        signed = columns[~mixed] * np.where(cells.successes[~mixed] > 0, 1.0, -1.0)[:, None]
+        best = linprog(
+            -signed.sum(axis=0),
+            -signed,
+            np.zeros(len(signed)),
+            columns[mixed],
+            np.zeros(mixed.sum()),
+            (-1, 1),
+        )
+        if best.status == 0 and best.fun < -1e-6:
+            names = ", ".join(
+                repr(problem.fixed_names[flat[j]]) for j in np.flatnonzero(np.abs(best.x) > 1e-8)
+            )
+            raise PriorError(
+                f"The posterior is improper: {names} can separate yes from no, and the prior is flat. "
+                "Give a proper prior such as Normal(0, 2.5), or leave it to the default."
+            )

@@ -1,0 +1,87 @@
+"""A Gaussian fit, from a source of statistics to the posterior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.errors import DataError
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.integration.choice import integrate
+from quadmix.posterior.coefficients import coefficient_moments
+from quadmix.posterior.mixture import Mixture
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.distributions import Fixed
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.columns import fits_perfectly
+from quadmix.solvers.gaussian import GaussianSolver
+from quadmix.solvers.linalg import EPS
+from quadmix.solvers.statistics import Recipe, Statistics
+from quadmix.solvers.system import Layout, arrange, centring, prior_rows
+from quadmix.solvers.tails import Tails, find_tails
+
+_MOST_PASSES = 3
+
+
+def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics]) -> Solution:
+    """Rows are read once, and again only if cross-products turn out to have lost too many digits."""
+    recipe = Recipe(problem.shapes, problem.path, centre)
+    statistics = reduce(recipe)
+    moments, priors = problem.settle_priors(statistics, centre)
+    problem.refuse_constant_outcome(moments, priors)
+    mix, frame = centring(moments, centre)
+    solver, layout, tails = build_solver(problem, statistics, moments, priors, mix, frame)
+    size = statistics.count * moments.y_rms**2 * np.exp(statistics.log_precision / statistics.count)
+    if (
+        problem.has_sigma
+        and not isinstance(priors.sigma, Fixed)
+        and fits_perfectly(solver.lead, statistics.count, size)
+    ):
+        raise DataError(
+            f"The model fits {problem.outcome!r} perfectly, to about seven digits or more, so there is no noise to "
+            "estimate. Drop the predictor that the outcome was computed from, or give Priors(sigma=Fixed(value))."
+        )
+    tol, floor = problem.tolerance(priors), 0.0
+    rule = integrate(solver, tol)
+    for _ in range(_MOST_PASSES - 1):
+        if rule.rounding < tol / 4:
+            break
+        change, gain = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
+        if gain < rule.rounding / 1000:
+            break
+        mix, floor = mix @ change, max(floor, np.sqrt(EPS * gain))
+        again = reduce(replace(recipe, mix=mix))
+        solver, layout, tails = build_solver(problem, again, moments, priors, None, layout.frame @ change)
+        rule = integrate(solver, tol)
+    mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
+    # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
+    written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
+    error = rule.error + rule.rounding + floor + written
+    return Solution(
+        Mixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, statistics.binary
+    )
+
+
+def build_solver(
+    problem: Problem,
+    statistics: Statistics,
+    moments: DataMoments,
+    priors: ModelPriors,
+    mix: Floats | None,
+    frame: Floats,
+) -> tuple[GaussianSolver, Layout, Tails]:
+    """The solver on the working columns of `frame`, which are `mix` of the statistics' or already theirs."""
+    path, count = problem.path, statistics.count
+    lead, rotation = arrange(statistics.projection, mix, problem.shapes, path, problem.bases)
+    layout = Layout(problem.shapes, path, problem.bases, rotation, frame, problem.mean_terms)
+    rows, flat, constant = prior_rows(priors, frame)
+    tails = find_tails(priors, problem.scale_names, path, lead, layout.widths, flat, count)
+    totals = lead.totals
+    spare = count - lead.rows.shape[1]
+    noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
+    sigma = np.sqrt(noise) if problem.has_sigma else 1.0 if problem.binomial else moments.y_sd
+    space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, tails.orders)
+    constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
+    norms = totals[: sum(layout.widths)]
+    return GaussianSolver(space, path, lead, layout.widths, norms, rows, count, constant), layout, tails

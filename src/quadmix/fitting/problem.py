@@ -1,0 +1,156 @@
+"""What every family does first: choose a path, settle the priors, and check that the model can be fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.design.rows import Term
+from quadmix.errors import DataError, PriorError, warn
+from quadmix.integration.choice import grid_suits
+from quadmix.posterior.mixture import Mixture
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.distributions import Fixed, Flat
+from quadmix.priors.names import mean_name, scale_names
+from quadmix.priors.resolve import ModelPriors, Priors, resolve
+from quadmix.solvers.columns import centred_products, data_moments, undetermined
+from quadmix.solvers.paths import Path, Shape, choose_path
+from quadmix.solvers.scales import ScaleSpace, can_be_relative, free_count
+from quadmix.solvers.statistics import Statistics
+
+
+class Solution(NamedTuple):
+    posterior: Mixture
+    moments: DataMoments
+    priors: ModelPriors
+    binary_outcome: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model and the user's options, without the rows."""
+
+    outcome: str
+    fixed_names: tuple[str, ...]
+    terms: tuple[Term, ...]
+    indexed: tuple[bool, ...]  # whether each row belongs to one level of the term
+    bases: tuple[Floats | None, ...]
+    rows: int
+    binomial: bool
+    has_sigma: bool
+    priors: Priors | None
+    group_means: Mapping[str, Any] | None
+    method: str
+    tol: float | None
+
+    @cached_property
+    def mean_terms(self) -> tuple[int, ...]:
+        given = self.group_means if isinstance(self.group_means, Mapping) else {}
+        return tuple(number for number, term in enumerate(self.terms) if term.names[0] in given)
+
+    @cached_property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple(
+            Shape(
+                term.names[0],
+                term.factor,
+                len(term.levels),
+                term.size,
+                len(term.levels) * term.size if basis is None else basis.shape[1],
+                indexed and basis is None,
+            )
+            for term, indexed, basis in zip(self.terms, self.indexed, self.bases, strict=True)
+        )
+
+    @cached_property
+    def path(self) -> Path:
+        fixed = len(self.fixed_names) + len(self.mean_terms)
+        return choose_path(self.shapes, self.rows, fixed, self.method, self.binomial)
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        return scale_names(self.terms, self.has_sigma)
+
+    def settle_priors(self, statistics: Statistics, centre: Floats) -> tuple[DataMoments, ModelPriors]:
+        """Also warns of, or refuses, what the data cannot determine."""
+        own = len(self.fixed_names)
+        moments = data_moments(statistics, centre, own)
+        priors = resolve(
+            self.priors,
+            self.fixed_names,
+            self.terms,
+            moments,
+            has_sigma=self.has_sigma,
+            binomial=self.binomial,
+            group_means=self.group_means,
+        )
+        mean, products = centred_products(statistics, centre)
+        names = (*self.fixed_names, *(mean_name(self.terms[term]) for term in self.mean_terms))
+        if tangled := undetermined(mean[:-1], products[:-1, :-1], statistics.count):
+            flat = [column for column in tangled if isinstance(priors.coefficients[column], Flat)]
+            if improper := undetermined(mean[flat], products[np.ix_(flat, flat)], statistics.count):
+                raise PriorError(
+                    f"The posterior is improper: {_tangle([names[flat[column]] for column in improper])}, and "
+                    "the prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
+                )
+            warn(
+                f"The prior decides where the data cannot: {_tangle([names[c] for c in tangled])}. Drop a column to avoid that."
+            )
+        self._check_levels(priors, statistics)
+        return moments, priors
+
+    def _check_levels(self, priors: ModelPriors, statistics: Statistics) -> None:
+        said = set()
+        for term, shape, sds in zip(self.terms, self.shapes, priors.sds, strict=True):
+            if not shape.diagonal or term.factor in said or all(isinstance(sd, Fixed) for sd in sds):
+                continue
+            noisy = self.binomial or (self.has_sigma and not isinstance(priors.sigma, Fixed))
+            if shape.levels == 1:
+                warn(
+                    f"{term.factor!r} has one level, so the prior decides sd({shape.name}). Drop the term, or add data."
+                )
+            elif shape.levels == statistics.count and noisy and "1" in term.effects:
+                warn(
+                    f"{term.factor!r} has one row a level, so the data cannot tell sd({shape.name}) from the "
+                    "residual noise, and the prior decides. Drop the term, or group the rows more coarsely."
+                )
+            else:
+                continue
+            said.add(term.factor)
+
+    def tolerance(self, priors: ModelPriors) -> float:
+        count = free_count(priors)
+        return self.tol or (0.05 if self.binomial or count > 4 else 1e-3 if count == 4 else 1e-8)
+
+    def space(self, priors: ModelPriors, moments: DataMoments, sigma: float, orders: Any) -> ScaleSpace:
+        """`sigma` is a rough size of the noise, for the starting point."""
+        guesses = []
+        for term, indexed, sd, rms in zip(
+            self.terms, self.indexed, moments.effect_sd, moments.effect_rms, strict=True
+        ):
+            sizes = np.where(sd > 0, sd, np.where(rms > 0, rms, 1.0)) * (
+                1.0 if indexed else len(term.levels) ** 0.5
+            )
+            guesses += [*(sigma / 2 / sizes), *[0.0] * (term.size * (term.size - 1) // 2)]
+        relative = can_be_relative(priors) and grid_suits(free_count(priors) - 1, self.tolerance(priors))
+        order = (*self.path.lead, *self.path.rest)
+        return ScaleSpace(priors, order, relative, np.array(guesses + [sigma] * self.has_sigma), orders)
+
+    def refuse_constant_outcome(self, moments: DataMoments, priors: ModelPriors) -> None:
+        if moments.y_sd == 0 and self.has_sigma and not (self.rows == 1 and isinstance(priors.sigma, Fixed)):
+            raise DataError(
+                f"The outcome {self.outcome!r} is {moments.y_mean:g} in every row used, so there is nothing to "
+                "explain. Check the outcome column and any filter on the rows."
+            )
+
+
+def _tangle(names: list[str]) -> str:
+    listed = ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return (
+        f"the column {listed} is zero in every row"
+        if len(names) == 1
+        else f"the columns {listed} are collinear or constant"
+    )

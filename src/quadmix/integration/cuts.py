@@ -1,0 +1,149 @@
+"""Quantiles of a smooth function on a lattice.
+
+Sorting the weighted nodes gives three digits. Instead each line of the lattice is integrated exactly up to
+where the function crosses the cut, as the integral of its sinc interpolant. Along the axis on which the
+function changes fastest, what is left for the trapezoid rule on the other axes is smooth.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quadmix.arrays import Floats, Ints
+from quadmix.integration.axis import aliasing, trapezoid_error
+from quadmix.integration.lattice import scatter
+from quadmix.integration.roots import solve
+
+_FINE = 4
+_ORDER = 8
+
+
+class Cut(NamedTuple):
+    values: Floats
+    error: float  # in sds of the function
+    roughest: int  # the axis whose step limits it
+
+
+def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
+    """Quantiles of sorted, weighted points."""
+    order = np.argsort(values)
+    ranks = np.cumsum(weights[order]) - weights[order] / 2
+    quantiles: Floats = np.interp(probabilities * weights.sum(), ranks, values[order])
+    return quantiles
+
+
+def quantile_on_grid(
+    cells: Ints, weights: Floats, function: Floats, probabilities: Floats, tol: float, inner_only: bool
+) -> Cut:
+    """Quantiles of `function`, given like `weights` at (N, I) nodes."""
+    mean = float((weights * function).sum())
+    sd = float(np.sqrt((weights * (function - mean) ** 2).sum()))
+    function = (function - mean) / sd
+    heavy = weights > 1e-4 * weights.max() * min(probabilities.min(), 1 - probabilities.max())
+    starts = weighted_quantiles(function[heavy], weights[heavy], probabilities)
+    mass, level = scatter(cells, weights), scatter(cells, function)
+    known = scatter(cells, np.ones(weights.shape)) > 0
+    level[~known] = np.nan
+
+    axes = [axis for axis in range(mass.ndim) if mass.shape[axis] > 1]
+    changes = np.zeros((len(starts), mass.ndim))
+    for axis in axes[-1:] if inner_only else axes:
+        change = np.nan_to_num(np.abs(np.gradient(level, axis=axis)[known]))
+        near = mass[known] / (0.1 + (level[known] - starts[:, None]) ** 2) ** 2
+        changes[:, axis] = near @ change
+    values, errors = np.empty(len(starts)), np.zeros((len(starts), mass.ndim))
+    chosen = changes.argmax(axis=1)
+    for axis in np.unique(chosen):
+        which = chosen == axis
+        values[which], errors[which] = _Lines(mass, level, axis).quantiles(
+            probabilities[which], starts[which], tol
+        )
+    worst = errors.sum(axis=1).argmax()
+    return Cut(mean + sd * values, float(errors[worst].sum()), int(errors[worst].argmax()))
+
+
+class _Lines:
+    """The lattice as lines along one axis."""
+
+    def __init__(self, mass: Floats, level: Floats, axis: int) -> None:
+        from scipy.special import sici
+
+        self.axis, size = axis, mass.shape[axis]
+        mass, level = np.moveaxis(mass, axis, -1), np.moveaxis(level, axis, -1)
+        self.shape = mass.shape[:-1]
+        self.used = np.flatnonzero(mass.sum(axis=-1).ravel() > 1e-18)
+        mass, level = mass.reshape(-1, size)[self.used], level.reshape(-1, size)[self.used]
+        self.total = mass.sum(axis=1)
+
+        # Where there is no node, the function keeps its last known value.
+        known, index = ~np.isnan(level), np.arange(size)
+        self.first = np.maximum.accumulate(np.where(known, 0, index + 1), axis=1)  # of each run of nodes
+        self.last = np.minimum.accumulate(np.where(known, size - 1, index - 1)[:, ::-1], axis=1)[:, ::-1]
+        source = np.maximum.accumulate(np.where(known, index, known.argmax(axis=1)[:, None]), axis=1)
+        self.level = np.take_along_axis(level, source, axis=1)
+
+        steps = 0.5 + sici(np.pi * np.arange(-_FINE * size, _FINE * size) / _FINE)[0] / np.pi
+        self.cumulative = mass @ steps[np.arange(_FINE * (size - 1) + 1) + _FINE * (size - index[:, None])]
+        # The interpolant is wrong by what lies beyond the highest frequency that the nodes can hold.
+        waves = np.abs(mass @ np.exp(1j * np.pi * index[:, None] * [1.0, 0.9]))
+        self.roughness = np.maximum(waves[:, 0], waves[:, 1] / 10) / (2 * np.pi)
+
+    def below(self, cuts: Floats) -> tuple[Floats, Floats]:
+        """(cuts, lines) the mass under each cut, and the error of interpolating for each cut."""
+        under = self.level < cuts[:, None, None]
+        which, line, cell = np.nonzero(under[:, :, :-1] != under[:, :, 1:])
+        left, right = self.level[line, cell], self.level[line, cell + 1]
+        place = cell + (cuts[which] - left) / (right - left)
+        order = min(_ORDER, self.level.shape[1])
+        first, last = self.first[line, cell], self.last[line, cell]
+        smooth = (last - first + 1 >= order) & (last > cell)
+        start = np.minimum(np.maximum(cell - order // 2 + 1, first), last - order + 1)[smooth]
+        table = _differences(self.level[line[smooth, None], start[:, None] + np.arange(order)])
+        for _ in range(4):
+            value, slope = _polynomial(table, place[smooth] - start)
+            step = (cuts[which[smooth]] - value) / np.where(slope == 0, np.inf, slope)
+            place[smooth] = np.clip(place[smooth] + step, cell[smooth], cell[smooth] + 1)
+
+        start = np.clip(
+            (_FINE * place).astype(np.intp) - _ORDER // 2 + 1, 0, self.cumulative.shape[1] - _ORDER
+        )
+        table = _differences(self.cumulative[line[:, None], start[:, None] + np.arange(_ORDER)])
+        partial = _polynomial(table, _FINE * place - start)[0] * np.sign(right - left)
+        masses = under[:, :, -1] * self.total
+        np.add.at(masses, (which, line), partial)
+        return masses, np.bincount(which, self.roughness[line], len(cuts)).astype(float)
+
+    def quantiles(self, probabilities: Floats, starts: Floats, tol: float) -> tuple[Floats, Floats]:
+        """The quantiles, and (quantiles, axes) the error that each axis adds."""
+        density = np.ones(len(starts))
+
+        def miss(cuts: Floats, which: Ints) -> tuple[Floats, Floats]:
+            here, ahead = self.below(np.concatenate([cuts, cuts + 1e-5]))[0].sum(axis=1).reshape(2, -1)
+            density[which] = np.maximum((ahead - here) / 1e-5, 1e-12)
+            return here - probabilities[which], (probabilities[which] - here) / density[which]
+
+        low, high = (np.full(len(starts), bound) for bound in (self.level.min(), self.level.max()))
+        cuts = solve(miss, starts, low, high, np.full(len(starts), 0.03 * np.sqrt(tol)))
+        masses, roughness = self.below(cuts)
+        errors = np.zeros((len(cuts), len(self.shape)))
+        for number, mass in enumerate(masses):
+            box = np.zeros(self.shape)
+            box.reshape(-1)[self.used] = mass - probabilities[number] * self.total
+            for axis in np.flatnonzero(np.array(self.shape) > 1):
+                errors[number, axis] = trapezoid_error(*aliasing(box[None], int(axis) + 1))
+        return cuts, np.insert(errors, self.axis, roughness, axis=1) / density[:, None]
+
+
+def _differences(values: Floats) -> Floats:
+    """Newton's coefficients of the polynomials through (count, order) values at 0, 1, 2, ..."""
+    table = values.T.copy()
+    for order in range(1, len(table)):
+        table[order:] = np.diff(table[order - 1 :], axis=0) / order
+    return table
+
+
+def _polynomial(table: Floats, x: Floats) -> tuple[Floats, Floats]:
+    value, slope = table[-1], np.zeros(len(x))
+    for order in range(len(table) - 2, -1, -1):
+        value, slope = table[order] + (x - order) * value, value + (x - order) * slope
+    return value, slope

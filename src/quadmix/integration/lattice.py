@@ -1,0 +1,240 @@
+"""A sparse trapezoid lattice that grows where the density reaches, and halves its steps where it is rough."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from quadmix.arrays import Bools, Floats, Ints
+from quadmix.integration.axis import Axis, aliasing, trapezoid_error
+from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, moments
+
+_MOST_CELLS = 3_000_000  # in the bounding box
+_MOST_NODES = 12_000_000  # outer times inner
+_LONGEST_AXIS = 2100
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where the nodes lie: point = origin + shear @ x, with each x on its own axis.
+
+    The inner axis is in widths from the centre of each line, so it follows the outer node.
+    """
+
+    origin: Floats
+    shear: Floats  # lower triangular with a unit diagonal, so nodes still share their first coordinate
+    axes: tuple[Axis, ...]
+    inner: Axis | None
+    inner_range: tuple[int, int]
+
+    def locate(self, cells: Ints | Floats) -> tuple[Floats, Floats]:
+        """The points of (N, d) node numbers, and the logs of their trapezoid weights."""
+        x, log_volume = np.empty(cells.shape), np.zeros(len(cells))
+        for number, axis in enumerate(self.axes):
+            x[:, number] = axis.place(cells[:, number])
+            log_volume += np.log(axis.spacing(x[:, number]))
+        return self.origin + x @ self.shear.T, log_volume
+
+    def inner_nodes(self, centre: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """(N, I) inner coordinates, and the logs of their trapezoid weights."""
+        if self.inner is None:
+            return np.zeros((len(centre), 1)), np.zeros((len(centre), 1))
+        x = self.inner.place(np.arange(self.inner_range[0], self.inner_range[1] + 1))
+        inner = centre[:, None] + (width[:, None] * x).clip(-REACH, REACH)
+        return inner, np.log(width)[:, None] + np.log(self.inner.spacing(x))
+
+    def line_masses(self, target: Target, values: Values) -> tuple[Floats, Floats]:
+        """(N, I) inner coordinates, and the log of the density times the weight at each."""
+        inner, log_step = self.inner_nodes(values.centre, values.width)
+        if self.inner is None:
+            return inner, values.log_density[:, None]
+        return inner, target.line(values.state, inner) + log_step
+
+
+def scatter(cells: Ints, values: Floats) -> Floats:
+    """(N, ...) values laid out in the bounding box of their cells, with zeros elsewhere."""
+    offsets = cells - cells.min(axis=0)
+    box = np.zeros((*(offsets.max(axis=0) + 1), *values.shape[1:]))
+    box[tuple(offsets.T)] = values if cells.shape[1] else values[0]
+    return box
+
+
+class Lattice:
+    """The nodes evaluated so far. `errors` has one entry for each axis, the inner one last."""
+
+    nodes: Nodes
+    moments: Moments
+    log_integral: float
+
+    def __init__(self, target: Target, frame: Frame, cells: Ints, tol: float) -> None:
+        self.target, self.frame, self.tol = target, frame, tol
+        self.cells = cells[:0]
+        self._parts: list[tuple[Floats, Floats, Floats, Floats]] = []
+        self._values: list[Values] = []
+        self._add(cells)
+
+    @property
+    def values(self) -> Values:
+        self._values = [Values.join(self._values)]
+        return self._values[0]
+
+    @property
+    def rounding(self) -> float:
+        return float(self.moments.influence @ self.values.rounding.clip(max=1.0))
+
+    def converge(self) -> float:
+        """Grow and refine until the error is under `tol`, or no more can be done. Returns the error."""
+        reach = 1
+        while True:
+            # Refining cannot get under the noise in the density itself.
+            goal = max(self.tol, self.rounding) / (len(self.target.quantities.orders) + 3)
+            inner_cut, inner_error, widened = self._check_lines(goal)
+            if widened:
+                continue
+            outer_cut, frontier = self._frontier(goal)
+            reach = min(reach + 1, 8 if self.cells.shape[1] < 3 else 2)
+            if outer_cut > goal and self._grow(frontier, np.full(self.cells.shape[1], reach)):
+                continue
+            errors = [*self._outer_errors(), inner_error]
+            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal]
+            if not any(self.halve(int(axis)) for axis in rough):
+                return sum(errors) + inner_cut + outer_cut
+
+    def halve(self, axis: int) -> bool:
+        """Halve one step, keeping every node. False if that would pass the budget."""
+        frame = self.frame
+        if axis == len(frame.axes):
+            low, high = frame.inner_range
+            return frame.inner is not None and self._set_inner(frame.inner.halved(), 2 * low, 2 * high)
+        lively = self.moments.influence > 1e-3 * self.tol / len(self.cells)
+        extent = np.ptp(self.cells, axis=0) + 1
+        if 2 * extent[axis] > _LONGEST_AXIS or not self._affords(int(lively.sum()), 2 * extent.prod()):
+            return False
+        axes = tuple(old.halved() if number == axis else old for number, old in enumerate(frame.axes))
+        along = (np.arange(len(axes)) == axis).astype(np.intp)
+        self.frame, self.cells = replace(frame, axes=axes), self.cells * (1 + along)
+        self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]  # type: ignore[misc]
+        self._add(self._neighbours(lively, along))
+        return True
+
+    def _affords(self, more: int, box: int) -> bool:
+        count = len(self.cells) + more
+        return count <= self.target.budget and box <= _MOST_CELLS and count * self._line_length <= _MOST_NODES
+
+    @property
+    def _line_length(self) -> int:
+        return self.frame.inner_range[1] - self.frame.inner_range[0] + 1
+
+    def _add(self, cells: Ints) -> bool:
+        points, log_volume = self.frame.locate(cells)
+        near = (np.abs(points - self.target.start) <= REACH + 1).all(axis=1)
+        if near.any():
+            values = self.target.evaluate(points[near])
+            self.cells = np.concatenate([self.cells, cells[near]])
+            self._values.append(values)
+            self._parts.append((points[near], log_volume[near], *self.frame.line_masses(self.target, values)))
+        self._weigh()
+        return bool(near.any())
+
+    def _weigh(self) -> None:
+        points, log_volume, inner, masses = map(np.concatenate, zip(*self._parts, strict=True))
+        self._parts = [(points, log_volume, inner, masses)]
+        # The top comes off first, as adding the volume to a log density of a million would round it.
+        top = masses.max()
+        weights = np.exp(masses - top + log_volume[:, None])
+        total = weights.sum()
+        self.log_integral = float(top + np.log(total))
+        self.nodes = Nodes(points, self.values.centre, inner, weights / total)
+        self.moments = moments(self.target, self.nodes)
+
+    def _set_inner(self, axis: Axis, low: int, high: int) -> bool:
+        if high - low > _LONGEST_AXIS or (high - low) * len(self.cells) > _MOST_NODES:
+            return False
+        self.frame = replace(self.frame, inner=axis, inner_range=(low, high))
+        self._parts = [(*self._parts[0][:2], *self.frame.line_masses(self.target, self.values))]
+        self._weigh()
+        return True
+
+    def _check_lines(self, goal: float) -> tuple[float, float, bool]:
+        """What the inner axis cuts off, its trapezoid error, and whether it has just been widened."""
+        axis, (low, high), nodes = self.frame.inner, self.frame.inner_range, self.nodes
+        if axis is None:
+            return 0.0, 0.0, False
+        along = nodes.weights / np.maximum(nodes.weights.sum(axis=1), 1e-300)[:, None]
+        order = self.target.quantities.orders[-1]
+        offset = nodes.inner - nodes.centre[:, None]
+        distance = np.expm1(offset * (order / 2)) if order else offset
+        distance /= np.sqrt((along * distance**2).sum(axis=1) + 1e-300)[:, None]
+        # Lines count by their share of the second moments, each in units of its own spread.
+        share = self.moments.influence / self.moments.influence.sum()
+        tests = np.stack([along, along * distance, along * distance**2 / 2])
+        ends = 2 * share @ (tests[0] + tests[2])[:, [0, -1]]
+
+        rival, values = self.values.rival, self.values
+        gap = rival[:, 0] - values.centre
+        at_stake = share * np.exp(rival[:, 2]) * (1 + (np.expm1(gap) / values.width) ** 2)
+        rivals = at_stake > 0.1 * goal / len(share)
+        wanted = [
+            low - (high - low) // 8 * (ends[0] > goal / 2),
+            high + (high - low) // 8 * (ends[1] > goal / 2),
+        ]
+        missed = 0.0
+        if rivals.any():
+            place, size = gap[rivals] / values.width[rivals], rival[rivals, 1] / values.width[rivals]
+            wanted = [
+                min(wanted[0], axis.index(place - 4 * size).min()),
+                max(wanted[1], axis.index(place + 4 * size).max()),
+            ]
+            unseen = (axis.spacing(place) > 1.5 * size) | (
+                axis.index(place).clip(low, high) != axis.index(place)
+            )
+            missed = float(at_stake[rivals][unseen].sum())
+        limit = axis.index(REACH / values.width.min())
+        bounds = (
+            int(np.floor(max(wanted[0], min(-limit, low)))),
+            int(np.ceil(min(wanted[1], max(limit, high)))),
+        )
+        if bounds != (low, high) and self._set_inner(axis, *bounds):
+            return 0.0, 0.0, True
+
+        phase = np.pi / 2 * np.arange(along.shape[1])
+        waves = np.abs(tests @ np.column_stack([np.cos(2 * phase), np.cos(phase), np.sin(phase)])).max(axis=0)
+        half, quarter = waves[:, 0], np.hypot(waves[:, 1], waves[:, 2]) + 1e-300
+        return float(ends.sum()), float(share @ (half * np.minimum(1, half / quarter))) + missed, False
+
+    def _frontier(self, goal: float) -> tuple[float, Bools]:
+        """The influence of the nodes at the edge, and those of them beyond which to look."""
+        size = self.cells.shape[1]
+        offsets = self.cells - self.cells.min(axis=0) + 1
+        known = np.zeros(offsets.max(axis=0) + 2, dtype=bool)
+        known[tuple(offsets.T)] = True
+        edge = np.zeros(len(offsets), dtype=bool)
+        for step in np.eye(size, dtype=np.intp):
+            edge |= ~(known[tuple((offsets + step).T)] & known[tuple((offsets - step).T)])
+        influence = self.moments.influence * edge
+        return float(influence.sum()), influence > 0.5 * goal / max(edge.sum(), 1)
+
+    def _grow(self, seeds: Bools, reach: Ints) -> bool:
+        cells = self._neighbours(seeds, reach)
+        return self._affords(len(cells), (np.ptp(self.cells, axis=0) + 1).prod()) and self._add(cells)
+
+    def _neighbours(self, seeds: Bools, reach: Ints) -> Ints:
+        """The new cells within `reach` of the seeds."""
+        corner = self.cells.min(axis=0) - reach
+        offsets = self.cells - corner
+        wanted = np.zeros(offsets.max(axis=0) + reach + 1, dtype=bool)
+        wanted[tuple(offsets[seeds].T)] = True
+        for axis, distance in enumerate(reach):
+            view = np.moveaxis(wanted, axis, 0)
+            for _ in range(distance):
+                view[1:] |= view[:-1].copy()
+                view[:-1] |= view[1:].copy()
+        wanted[tuple(offsets.T)] = False
+        cells: Ints = np.argwhere(wanted) + corner
+        return cells
+
+    def _outer_errors(self) -> list[float]:
+        if not self.frame.axes:
+            return []
+        tests = self.moments.tests * self.nodes.weights.sum(axis=1)[:, None]
+        box = np.moveaxis(scatter(self.cells, tests), -1, 0)
+        return [trapezoid_error(*aliasing(box, axis)) for axis in range(1, box.ndim)]

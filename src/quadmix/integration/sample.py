@@ -1,0 +1,155 @@
+"""Seeded quasi-Monte Carlo, for more dimensions than a grid can take."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadmix.arrays import Floats, Ints
+from quadmix.integration.chains import run_chains
+from quadmix.integration.cuts import weighted_quantiles
+from quadmix.integration.proposal import Proposal, effective_size, first_proposal
+from quadmix.integration.search import Mode
+from quadmix.integration.target import REACH, Moments, Nodes, Target, moments
+
+_SEED = 20_211_006
+_SCRAMBLES = 8
+_STANDARD_ERRORS = 2.5
+_MOST_ADAPTATIONS = 6
+_POOR = 0.015  # the share of effective points under which importance sampling is given up
+_JITTER = 0.04
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Weighted points. See `Rule`."""
+
+    points: Floats  # (N, d)
+    weights: Floats
+    nodes: Nodes  # fewer points that serve the coefficients, which vary less than the scales do
+    mean: Floats
+    sd: Floats
+    log_integral: float
+    error: float
+    rounding: float
+
+    def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
+        links = target.links(self.points)
+        return np.array(
+            [weighted_quantiles(link, self.weights, probabilities) for link in links.T]
+        ), self.error
+
+    def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
+        # A slight blur makes the draws continuous; shrinking by as much keeps their mean and covariance.
+        mean = self.weights @ self.points
+        centred = self.points - mean
+        values, vectors = np.linalg.eigh((centred.T * self.weights) @ centred)
+        blur = rng.standard_normal((count, len(mean))) @ (vectors * np.sqrt(values.clip(min=0.0))).T
+        chosen = centred[rng.choice(len(centred), count, p=self.weights)]
+        return Nodes.without_lines(
+            mean + np.sqrt(1 - _JITTER**2) * chosen + _JITTER * blur, np.full(count, 1 / count)
+        )
+
+
+class _Importance:
+    """Independent scrambles of a Sobol sequence, put through one proposal."""
+
+    def __init__(self, target: Target, proposal: Proposal, rng: np.random.Generator, each: int) -> None:
+        from scipy.stats import qmc
+
+        self.target, self.proposal = target, proposal
+        size = len(target.start)
+        self.engines = [qmc.Sobol(size + 1, seed=int(rng.integers(2**32))) for _ in range(_SCRAMBLES)]
+        self.points, self.log_weights, self.rounding = np.empty((0, size)), np.empty(0), np.empty(0)
+        self.extend(each)
+
+    def extend(self, each: int) -> None:
+        """Add `each` points to every scramble. Point i belongs to scramble i mod 8."""
+        uniform = np.stack([engine.random(each) for engine in self.engines], axis=1)
+        points = self.proposal.transform(uniform.reshape(-1, uniform.shape[2]))
+        points = points.clip(self.target.start - REACH, self.target.start + REACH)
+        values = self.target.evaluate(points)
+        self.points = np.concatenate([self.points, points])
+        self.log_weights = np.append(self.log_weights, values.log_density - self.proposal.log_density(points))
+        self.rounding = np.append(self.rounding, values.rounding)
+        top = self.log_weights.max()
+        weights = np.exp(self.log_weights - top)
+        self.log_integral = float(top + np.log(weights.mean()))
+        self.weights = weights / weights.sum()
+        self.efficiency = effective_size(weights) / len(weights)
+        self.moments = moments(self.target, Nodes.without_lines(self.points, self.weights))
+        self.error = _spread(self.weights, self.moments, _SCRAMBLES)
+        # Scrambles can agree by all missing a heavy tail. Its sign is a single point with much influence.
+        self.error = max(self.error, 0.5 * float(self.moments.influence.max()))
+
+
+def _spread(weights: Floats, found: Moments, replicates: int) -> float:
+    """The error of the moments, from how independent replicates differ. Point i is in replicate i mod R."""
+    errors = (
+        (weights[:, None] * found.tests[:, 1:]).reshape(-1, replicates, found.tests.shape[1] - 1).sum(axis=0)
+    )
+    return _STANDARD_ERRORS * float(np.sqrt((errors**2).sum(axis=0).max() * replicates / (replicates - 1)))
+
+
+def fit_sample(target: Target, modes: list[Mode], tol: float) -> Sample:
+    """Integrate by adaptive importance sampling, or by Markov chains where its weights stay uneven."""
+    rng = np.random.default_rng(_SEED)
+    size = len(target.start)
+    each = 64 if size < 7 else 128 if size < 14 else 256
+    goal = 0.85 * tol  # thinning takes the rest
+    best = latest = _Importance(target, first_proposal(target, modes), rng, each)
+    stalled = 0
+    for _ in range(_MOST_ADAPTATIONS):
+        near = best.error < 2.2 * goal and best.efficiency > 0.25
+        if near or (stalled and best.efficiency > 0.2) or (stalled > 1 and best.efficiency > 0.05):
+            break
+        each = min(2 * each, 1024) if latest.efficiency < 0.1 or latest is not best else each
+        latest = _Importance(
+            target, latest.proposal.adapted(target, latest.points, latest.weights), rng, each
+        )
+        stalled += latest.efficiency < 1.2 * best.efficiency
+        best = latest if latest.error < best.error or latest.efficiency > 2 * best.efficiency else best
+    while best.error > goal and best.efficiency > _POOR and 2 * len(best.points) <= target.budget:
+        best.extend(len(best.points) // _SCRAMBLES)
+    points, weights, found, error = best.points, best.weights, best.moments, best.error
+    rounding = float(found.influence @ best.rounding.clip(max=1.0))
+
+    if error > goal and best.efficiency <= _POOR:
+        for states in run_chains(target, best.points, best.weights, best.proposal, rng):
+            visited, even = states.reshape(-1, size), np.full(states.size // size, size / states.size)
+            seen = moments(target, Nodes.without_lines(visited, even))
+            # Chains that are still drifting agree with one another, but not with their own past.
+            halves = [half.mean(axis=0) for half in np.array_split(seen.tests[:, 1:], 2)]
+            spread = max(_spread(even, seen, states.shape[1]), float(np.abs(halves[0] - halves[1]).max()) / 2)
+            if spread < error:
+                points, weights, found, error = visited, even, seen, spread
+            if error <= goal:
+                break
+
+    count = int(np.ceil((0.8 / tol) ** 2))
+    nodes = Nodes.without_lines(points, weights)
+    if 2 * count < len(points) and (thinned := _thin(points, weights, found, max(count, 24 * size), rng)):
+        nodes, error = thinned, float(np.hypot(error, tol / 2))
+    return Sample(points, weights, nodes, found.mean, found.sd, best.log_integral, error, rounding)
+
+
+def _thin(
+    points: Floats, weights: Floats, found: Moments, count: int, rng: np.random.Generator
+) -> Nodes | None:
+    """About `count` of the points, reweighted to keep the first two moments of coordinates and quantities."""
+    chance = np.cumsum(found.influence) / found.influence.sum()
+    picks: Ints = np.searchsorted(chance, (np.arange(count) + rng.random()) / count).clip(max=len(points) - 1)
+    chosen, copies = np.unique(picks, return_counts=True)
+    standard = points - weights @ points
+    standard /= np.sqrt(weights @ standard**2)
+    features = np.column_stack([found.tests, standard, standard**2])
+    wanted, features = weights @ features, features[chosen]
+    kept = copies * weights[chosen] / found.influence[chosen]
+    kept /= kept.sum()
+    for _ in range(30):  # Newton's method for the nearest weights, in entropy, that have these moments
+        gap = wanted - kept @ features
+        if np.abs(gap).max() < 1e-3:
+            return Nodes.without_lines(points[chosen], kept / kept.sum())
+        curvature = (features.T * kept) @ features + 1e-5 * np.eye(len(gap))
+        change = features @ np.linalg.solve(curvature, gap)
+        kept = kept * np.exp(change / max(1.0, np.abs(change).max()))
+    return None

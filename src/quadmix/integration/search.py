@@ -1,0 +1,137 @@
+"""Finding every mode of a density: wide scans along the axes, then Newton's method from each peak."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.integration.target import REACH, Target
+
+# Log densities bend over distances of about one in a log scale, however sharp their peaks are.
+_SCAN = np.array([-21, -15, -10, -7, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 10.5, 13.5, 17, 21])
+_HERE = int(np.flatnonzero(_SCAN == 0)[0])
+_STEP = 4e-3
+_MOST_CLIMBS = 12
+
+
+@dataclass(frozen=True)
+class Mode:
+    point: Floats  # (d,)
+    precision: Floats  # (d, d) minus the Hessian, made positive definite
+    height: float  # the log density
+    scan: tuple[Floats, Floats]  # (d, S) coordinates along each axis, and the log densities there
+
+    @property
+    def log_mass(self) -> float:
+        return self.height - float(np.linalg.slogdet(self.precision)[1]) / 2
+
+
+def find_modes(target: Target, tol: float) -> list[Mode]:
+    """The modes that can matter at `tol`, the heaviest first."""
+    start, size = target.start, len(target.start)
+    if size == 0:
+        return [Mode(start, np.zeros((0, 0)), 0.0, (np.zeros((0, 1)), np.zeros((0, 1))))]
+    scan = _scan(target, start)
+    places, heights = scan
+    queue = _peaks(start, scan) if size == 1 else [_best_of(target, start, places, heights)]
+    modes: list[Mode] = []
+    for _ in range(_MOST_CLIMBS):
+        if not queue:
+            break
+        point, precision, height = _climb(target, queue.pop(0))
+        if any(
+            (point - mode.point) @ (mode.precision + precision) @ (point - mode.point) < 4 for mode in modes
+        ):
+            continue
+        if size > 1:
+            scan = _scan(target, point)
+            queue += [peak for peak in _peaks(point, scan) if np.abs(peak - point).max() > 0.9]
+        modes.append(Mode(point, precision, height, scan))
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if _log_influence(mode, modes[0]) > np.log(tol) - 7]
+
+
+def _log_influence(mode: Mode, main: Mode) -> float:
+    """A light mode can still move a variance, if it is far away."""
+    gap = mode.point - main.point
+    distance = np.expm1(np.maximum(gap, np.abs(gap).clip(max=1.0))) ** 2 * np.diag(main.precision)
+    return mode.log_mass - main.log_mass + float(np.log1p(distance.max()))
+
+
+def _scan(target: Target, point: Floats) -> tuple[Floats, Floats]:
+    size = len(point)
+    offsets = np.where(target.quantities.positive[:size, None], _SCAN, _SCAN / 3)
+    places = np.clip(point[:, None] + offsets, target.start[:, None] - REACH, target.start[:, None] + REACH)
+    points = np.where(np.eye(size, dtype=bool)[:, None], places[:, :, None], point)
+    return places, target.sketch(points.reshape(-1, size)).reshape(places.shape)
+
+
+def _peaks(point: Floats, scan: tuple[Floats, Floats]) -> list[Floats]:
+    """The local maxima of the scans, the highest first, each moved to the top of its parabola."""
+    places, heights = scan
+    padded = np.full((len(point), len(_SCAN) + 2), -np.inf)
+    padded[:, 1:-1] = heights
+    axes, columns = np.nonzero((heights > padded[:, :-2]) & (heights >= padded[:, 2:]))
+    peaks = []
+    for which in np.argsort(-heights[axes, columns]):
+        axis, column = axes[which], columns[which]
+        peak = point.copy()
+        peak[axis] = places[axis, column]
+        around = slice(max(column - 1, 0), column + 2)
+        x, y = places[axis, around], heights[axis, around]
+        if len(x) == 3 and x[0] < x[1] < x[2]:
+            rise, fall = (y[1] - y[0]) / (x[1] - x[0]), (y[1] - y[2]) / (x[2] - x[1])
+            peak[axis] = (x[0] + x[1]) / 2 + (x[2] - x[0]) / 2 * rise / (rise + fall)
+        peaks.append(peak)
+    return peaks
+
+
+def _best_of(target: Target, start: Floats, places: Floats, heights: Floats) -> Floats:
+    """The best of moving along every axis at once, half as far, and along the best axis alone."""
+    together = places[np.arange(len(start)), heights.argmax(axis=1)]
+    alone = np.where(np.arange(len(start)) == heights.max(axis=1).argmax(), together, start)
+    candidates = np.stack([together, (together + start) / 2, alone])
+    best: Floats = candidates[target.sketch(candidates).argmax()]
+    return best
+
+
+@cache
+def _stencil(size: int) -> Floats:
+    """Zero, then each axis and each pair of axes forward, then the same backward."""
+    eye = np.eye(size)
+    first, second = np.triu_indices(size, 1)
+    forward = np.concatenate([eye, eye[first] + eye[second]])
+    return _STEP * np.concatenate([np.zeros((1, size)), forward, -forward])
+
+
+def _climb(target: Target, point: Floats) -> tuple[Floats, Floats, float]:
+    """Newton's method on finite differences, to within a fraction of a width."""
+    size = len(point)
+    first, second = np.nonzero(np.arange(size)[:, None] < np.arange(size))
+    radius = 2.0
+    for _ in range(80):
+        values = target.sketch(point + _stencil(size))
+        height = float(values[0])
+        forward, backward = values[1:].reshape(2, -1)
+        slope = (forward - backward)[:size] / (2 * _STEP)
+        bends = (2 * height - forward - backward) / _STEP**2
+        hessian = np.diag(bends[:size])
+        hessian[first, second] = hessian[second, first] = (bends[size:] - bends[first] - bends[second]) / 2
+        roots, vectors = np.linalg.eigh(hessian)
+        sizes = np.maximum(np.abs(roots), 0.05 + 1e-12 * np.abs(roots).max())
+        precision = (vectors * sizes) @ vectors.T
+        step = vectors @ (slope @ vectors / sizes)
+        if slope @ step < 0.25 and np.abs(step).max() < 0.25:
+            return point + step, precision, height + float(slope @ step) / 2
+        step *= min(1.0, radius / np.abs(step).max())
+        if size == 1 and abs(step[0]) < 0.25:
+            point = point + step
+            continue
+        trials = point + np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01])[:, None] * step
+        trials = trials.clip(target.start - REACH, target.start + REACH)
+        gains = target.sketch(trials) - height
+        if not gains.max() > 1e-4:
+            break
+        point = trials[gains.argmax()]
+    return point, precision, height

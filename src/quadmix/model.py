@@ -1,0 +1,293 @@
+"""`fit` and `fit_matrices`: the stages of a fit, wired together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.design.build import build
+from quadmix.design.columns import Columns
+from quadmix.design.encoder import Encoder
+from quadmix.design.matrices import MatrixEncoder, from_matrices
+from quadmix.design.partitions import Partitioned, build_partitioned
+from quadmix.design.response import RowReport
+from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.errors import AccuracyWarning, PriorError, QuadmixError, warn
+from quadmix.fitting.binomial import fit_binomial
+from quadmix.fitting.gaussian import fit_gaussian
+from quadmix.fitting.partitions import centre_of, reduce_partitions
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.priors.distributions import Flat, HalfNormal, Normal
+from quadmix.priors.resolve import Priors
+from quadmix.priors.structures import Structure, structure_basis, structure_levels
+from quadmix.progress import showing
+from quadmix.results.fit import Fit
+from quadmix.results.record import Record
+from quadmix.solvers.statistics import reduce_rows, rough_centre, term_matrix
+
+_LEAST_TOL = 1e-13
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    priors: Priors | None = None,
+    family: str = "gaussian",
+    trials: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+    se: Any = None,
+    structure: Mapping[str, Structure] | None = None,
+    missing: str = "drop",
+    method: str = "auto",
+    tol: float | None = None,
+    context: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a Bayesian multilevel regression.
+
+    The model is ``y ~ N(X b + Z_1 u_1 + ... + Z_m u_m, sigma² / w)``, or its logistic counterpart, with
+    normal priors on the fixed effects b and each group's effects u drawn from a normal distribution of
+    unknown scale. The coefficients are integrated out, and the scales are integrated by quadrature.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's syntax, such as ``"y ~ x + (1 + x | g)"``.
+    data : data frame
+        A pandas, Polars or Dask frame, an Arrow table, or a dict of columns. It is never changed.
+    priors : Priors, optional
+        What is not given gets a default that follows the data's units.
+    family : {"gaussian", "binomial"}
+    trials : str or array, optional
+        For a binomial outcome that counts successes: out of how many.
+    weights : str or array, optional
+        Precisions: a row's variance is ``sigma**2 / w``. Not survey weights.
+    frequencies : str or array, optional
+        Whole counts, with the same result as repeating the rows. Not survey weights.
+    se : str or array, optional
+        Known standard errors. The model then has no sigma.
+    structure : dict, optional
+        Correlated priors by term, such as ``{"1|age": RandomWalk()}``.
+    missing : {"drop", "raise"}
+        Whether incomplete rows are dropped, with a warning, or refused.
+    method : str
+        ``"auto"``, or the name of a path to force.
+    tol : float, optional
+        The numerical error wanted, in posterior sds. By default 1e-8 with up to three scale and correlation
+        parameters, 1e-3 with four, and 0.05 with more or with a binomial outcome.
+    context : dict, optional
+        Your own functions for the formula, by name.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only on slow work in a terminal or notebook.
+
+    Returns
+    -------
+    Fit
+
+    Warns
+    -----
+    AccuracyWarning
+        If `tol` was not reached. ``fit.error`` is what was.
+
+    Examples
+    --------
+    >>> import quadmix as qm
+    >>> fit = qm.fit("Reaction ~ Days + (1|Subject)", qm.datasets.load("sleepstudy"))
+    >>> round(float(fit.mean["Days"]), 1)
+    10.5
+    """
+    structures = _checked(structure, method, tol)
+    options = {"family": family, "trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
+    levels = {name: structure_levels(own) for name, own in structures.items()}
+    on_dask = type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
+    if on_dask and family == "binomial":
+        raise QuadmixError(
+            "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each distinct "
+            "cell with groupby(...).agg(...).compute(), and pass that frame with trials=."
+        )
+    with showing(progress):
+        built = (build_partitioned if on_dask else build)(
+            formula, data, missing=missing, context=context, levels=levels, **options
+        )
+        encoder = built.encoder
+        bases = _bases(encoder.terms, structures)
+        binomial = family == "binomial"
+        problem = Problem(
+            encoder.outcome,
+            encoder.fixed_names,
+            encoder.terms,
+            (True,) * len(bases),
+            bases,
+            built.report.used,
+            binomial,
+            not binomial and se is None,
+            priors,
+            None,
+            method,
+            tol,
+        )
+        if isinstance(built, Partitioned):
+            solution = fit_gaussian(problem, centre_of(built), partial(reduce_partitions, built))
+            return _result(problem, solution, encoder, None, None, built.report, structures)
+        solution = fit_binomial(problem, built.rows) if binomial else _fit_rows(problem, built.rows)
+    return _result(problem, solution, encoder, built.rows, built.index, built.report, structures)
+
+
+def fit_matrices(
+    y: Any,
+    groups: Mapping[str, Any],
+    *,
+    fixed: Any = None,
+    priors: Priors | None = None,
+    group_means: Mapping[str, Normal | Flat] | None = None,
+    weights: Any = None,
+    se: Any = None,
+    structure: Mapping[str, Structure] | None = None,
+    method: str = "auto",
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a Gaussian model that is given as matrices.
+
+    The model is ``y ~ N(fixed @ b + sum(groups[g] @ u[g]), sigma² / w)``, where the coefficients u[g] of
+    each group are independent draws from ``N(mean(g), sd(g)²)``.
+
+    Parameters
+    ----------
+    y : array
+    groups : dict
+        A matrix for each group, by name: an array, a data frame or a SciPy sparse matrix.
+    fixed : matrix, optional
+        The columns whose coefficients have given priors. No intercept is added.
+    group_means : dict, optional
+        A prior for the unknown mean of a group, such as ``{"b": Normal(0, 1)}``. Other groups have mean 0.
+    priors, weights, se, structure, method, tol, progress
+        As for `fit`, with values in place of column names.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import quadmix as qm
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((50, 200))
+    >>> qm.fit_matrices(X @ rng.standard_normal(200), {"markers": X}).method
+    'one-group'
+    """
+    structures = _checked(structure, method, tol)
+    with showing(progress):
+        built = from_matrices(y, groups, fixed=fixed, weights=weights, se=se)
+        encoder, rows = built.encoder, built.rows
+        problem = Problem(
+            "y",
+            encoder.fixed_names,
+            encoder.terms,
+            tuple(isinstance(group, Indexed) for group in rows.groups),
+            _bases(encoder.terms, structures),
+            len(rows),
+            False,
+            se is None,
+            priors,
+            group_means,
+            method,
+            tol,
+        )
+        solution = _fit_rows(problem, _with_mean_columns(rows, problem))
+    return _result(problem, solution, encoder, rows, built.index, built.report, structures)
+
+
+def _checked(
+    structure: Mapping[str, Structure] | None, method: str, tol: float | None
+) -> Mapping[str, Structure]:
+    if tol is not None and not (isinstance(tol, Real) and _LEAST_TOL <= tol <= 0.5):
+        raise QuadmixError(
+            f"tol={tol!r} cannot be met. Give an error in posterior sds from {_LEAST_TOL:g} to 0.5."
+        )
+    if not isinstance(method, str):
+        raise QuadmixError(f"method={method!r} is not a name. Use 'auto', or the name of a path.")
+    if structure is not None and not isinstance(structure, Mapping):
+        raise PriorError(
+            f"structure cannot be {structure!r:.80}. Use a dict such as {{'1|age': RandomWalk()}}."
+        )
+    return structure or {}
+
+
+def _bases(terms: tuple[Term, ...], structures: Mapping[str, Structure]) -> tuple[Floats | None, ...]:
+    by_name = {name: term for term in terms for name in term.names}
+    for name in structures:
+        if name not in by_name:
+            raise PriorError(
+                f"The key {name!r} of structure names no term. The valid keys are {', '.join(map(repr, by_name))}."
+            )
+        if by_name[name].size > 1:
+            raise PriorError(
+                f"{name!r} is correlated with other effects, so it cannot take a structure. Write || for |."
+            )
+    return tuple(
+        structure_basis(structures[term.names[0]], term.levels) if term.names[0] in structures else None
+        for term in terms
+    )
+
+
+def _with_mean_columns(rows: Rows, problem: Problem) -> Rows:
+    """A group's mean is a fixed effect whose column is the sum of the group's."""
+    if not problem.mean_terms:
+        return rows
+    sums = [
+        term_matrix(rows.groups[term], problem.shapes[term].levels).sum(axis=1) for term in problem.mean_terms
+    ]
+    names = (*rows.fixed.names, *(problem.shapes[term].name for term in problem.mean_terms))
+    return replace(rows, fixed=Columns.from_array(names, np.vstack([rows.fixed.transposed(), *sums]).T))
+
+
+def _fit_rows(problem: Problem, rows: Rows) -> Solution:
+    return fit_gaussian(problem, rough_centre(rows), partial(reduce_rows, rows))
+
+
+def _result(
+    problem: Problem,
+    solution: Solution,
+    encoder: Encoder | MatrixEncoder,
+    rows: Rows | None,
+    index: Any,
+    report: RowReport,
+    structures: Mapping[str, Structure],
+) -> Fit:
+    posterior, moments, priors, binary = solution
+    if not posterior.error <= posterior.tol:
+        remedy = (
+            "The posterior is far from Gaussian, as with separation or very few yes or no answers; tighter priors help."
+            if problem.binomial
+            else "Tighter priors on the scales, centred predictors or fewer terms usually help."
+        )
+        warn(
+            f"The numerical error is about {posterior.error:.1g} posterior sds, above tol={posterior.tol:g}. {remedy}",
+            AccuracyWarning,
+        )
+    mean, sd = posterior.scale_moments()
+    for prior, place, _ in posterior.solver.space.scales:
+        name = problem.scale_names[place]
+        if (
+            name in priors.defaults
+            and isinstance(prior, HalfNormal)
+            and mean[place] > max(3 * prior.scale, prior.scale**2 / (2 * sd[place]))
+        ):
+            warn(
+                f"The default prior {prior!r} holds {name} down, at {mean[place]:.3g}. Give it a wider one in priors=."
+            )
+    described = {name: repr(own) for name, own in structures.items()}
+    family = "binomial" if problem.binomial else "gaussian"
+    return Fit(
+        Record(
+            encoder, rows, index, report, moments, priors, described, family, posterior, posterior.tol, binary
+        )
+    )

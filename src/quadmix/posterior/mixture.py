@@ -1,0 +1,255 @@
+"""The posterior on every path: a rule's nodes, and a solver's Gaussian at each."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from quadmix.arrays import Bools, Floats, Ints
+from quadmix.errors import AccuracyWarning, warn
+from quadmix.integration.target import Nodes, Rule
+from quadmix.posterior import moments
+from quadmix.posterior.coefficients import unbounded
+from quadmix.posterior.functionals import Functionals, restate, user_coefficients
+from quadmix.posterior.interface import Combinations, Components, Draws
+from quadmix.posterior.quantiles import mixture_quantiles, shorten
+from quadmix.progress import batches, showing
+from quadmix.solvers.conditional import Conditional, Solver
+from quadmix.solvers.linalg import BLOCK
+from quadmix.solvers.system import Layout
+from quadmix.solvers.tails import Tails
+
+_KEPT = 30_000_000  # numbers: the nodes' Gaussians are kept in memory up to this size
+_PROBES = 20
+_BALANCED_DRAWS = 4096
+_SEED = 20_220_101
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """See `Posterior`."""
+
+    solver: Solver
+    rule: Rule
+    layout: Layout
+    tails: Tails
+    tol: float
+    error: float
+    mean: Floats  # of every coefficient
+    sd: Floats
+
+    @property
+    def method(self) -> str:
+        return self.layout.path.method
+
+    @property
+    def log_evidence(self) -> float:
+        return self.rule.log_integral
+
+    @property
+    def quantile_tol(self) -> float:
+        return min(100 * self.tol, max(4 * self.tol, 0.01))
+
+    def coefficient_moments(self) -> tuple[Floats, Floats]:
+        return self.mean, self.sd
+
+    def scale_moments(self) -> tuple[Floats, Floats]:
+        return self.solver.space.printed(self.rule.mean), self.solver.space.printed(self.rule.sd, fixed=False)
+
+    def scale_quantiles(self, probabilities: Floats) -> Floats:
+        key = tuple(probabilities)
+        if key not in self._scale_quantiles:
+            with showing(None):
+                links, error = self.rule.quantiles(
+                    self.solver, probabilities, max(self.quantile_tol / 2, self.error)
+                )
+            self._scale_quantiles[key] = (
+                self.solver.space.printed(self.solver.quantities.values(links.T)).T,
+                error,
+            )
+        values, error = self._scale_quantiles[key]
+        if error > max(self.quantile_tol, 4 * self.error):
+            message = f"The intervals of the sds are only good to about {error:.0e} posterior sds."
+            warn(f"{message} Their means and sds are not affected.", AccuracyWarning)
+        return values.copy()
+
+    def moments(self, combinations: Combinations) -> tuple[Floats, Floats]:
+        mean, sd = np.empty((2, len(combinations)))
+        for rows, functionals in self._chunks(combinations, 0):
+            mean[rows], spread = self._moments(functionals)
+            sd[rows] = np.where(self._unbounded(functionals), np.inf, spread)
+        return mean, sd
+
+    def covariance(self, combinations: Combinations) -> Floats:
+        functionals = restate(combinations, self.layout)
+        found = moments.covariance(functionals, self.conditionals(), self._moments(functionals)[0])
+        infinite = np.flatnonzero(self._unbounded(functionals))
+        found[np.ix_(infinite, infinite)] = np.nan
+        found[infinite, infinite] = np.inf
+        return found
+
+    def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
+        found = np.empty((len(combinations), len(probabilities)))
+        for rows, functionals in self._chunks(combinations, 64):
+            found[rows] = self._quantiles(combinations.take(rows), functionals, probabilities)
+        return found
+
+    def components(self, combinations: Combinations) -> Iterator[Components]:
+        functionals = restate(combinations, self.layout)
+        for conditional in self.conditionals():
+            for part in conditional.split(BLOCK / (len(combinations) + 1)):
+                mean, variance = (v.reshape(part.weights.size, -1) for v in functionals.gaussians(part))
+                yield Components(part.weights.ravel(), part.sigma.ravel(), mean, variance)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Draws]:
+        with showing(None):
+            nodes = self.rule.draw(self.solver, count, rng)
+        for conditional in self.solver.conditionals(nodes):
+            yield from self._draws(nodes, conditional, np.arange(len(conditional.index)), 0, rng, False)
+
+    def balanced_draws(self) -> Iterator[Draws]:
+        rng, nodes, pairs = np.random.default_rng(_SEED), self.rule.nodes, _BALANCED_DRAWS // 2
+        picks = np.searchsorted(np.cumsum(nodes.weights), (np.arange(pairs) + 0.5) / pairs)
+        outer, inner = np.divmod(picks.clip(max=nodes.weights.size - 1), nodes.weights.shape[1])
+        for conditional in self.conditionals():
+            which, node = np.nonzero(outer[:, None] == conditional.index)
+            yield from self._draws(nodes, conditional, node, inner[which], rng, True)
+
+    def conditionals(self) -> Iterable[Conditional]:
+        """The Gaussians at the rule's nodes."""
+        return self._kept or self.solver.conditionals(self.rule.nodes)
+
+    @cached_property
+    def _kept(self) -> list[Conditional]:
+        kept, size = [], 0
+        for conditional in self.solver.conditionals(self.rule.nodes):
+            kept.append(conditional)
+            size += conditional.size
+            if size > _KEPT * min(1.0, 2 * sum(len(c.index) for c in kept) / len(self.rule.nodes) + 0.1):
+                return []
+        return kept
+
+    @cached_property
+    def _scale_quantiles(self) -> dict[tuple[float, ...], tuple[Floats, float]]:
+        return {}
+
+    def _chunks(self, combinations: Combinations, each: int) -> Iterator[tuple[slice, Functionals]]:
+        layout = self.layout
+        width = (
+            sum(layout.widths)
+            + len(layout.frame)
+            + (0 if layout.rotation is None else layout.rotation.shape[1])
+        )
+        for rows in batches(len(combinations), 4 * BLOCK / (width + each)):
+            yield rows, restate(combinations.take(rows), layout)
+
+    def _unbounded(self, functionals: Functionals) -> Bools:
+        return unbounded(functionals, self.tails, self.layout)
+
+    def _moments(self, functionals: Functionals) -> tuple[Floats, Floats]:
+        running = moments.Running(len(functionals.other))
+        for conditional in self.conditionals():
+            moments.add_combinations(running, functionals, conditional, conditional.pooled())
+        return running.mean, running.sd
+
+    def _gaussians(self, functionals: Functionals, nodes: Nodes | None = None) -> tuple[Floats, Floats]:
+        """(nodes, m) means and variances, at the rule's nodes or the given ones."""
+        shape = (self.rule.nodes if nodes is None else nodes).weights.shape
+        means, variances = np.empty((2, *shape, len(functionals.other)))
+        for conditional in self.conditionals() if nodes is None else self.solver.conditionals(nodes):
+            for part in conditional.split(BLOCK / len(functionals.other)):
+                means[part.index], variances[part.index] = functionals.gaussians(part)
+        return means.reshape(shape[0] * shape[1], -1), variances.reshape(shape[0] * shape[1], -1)
+
+    def _quantiles(
+        self, combinations: Combinations, functionals: Functionals, probabilities: Floats
+    ) -> Floats:
+        """Many combinations are solved on a short mixture that a few of them, the probes, have chosen.
+
+        It serves each one whose exact mean and sd it reproduces. The others supply the next probes.
+        """
+        nodes, tol = self.rule.nodes, self.quantile_tol / 20
+        weights = nodes.weights.ravel()
+        order = np.argsort(weights)
+        matter = np.sort(
+            order[np.cumsum(weights[order]) > 0.01 * tol * np.minimum(probabilities, 1 - probabilities).min()]
+        )
+        weights = weights[matter] / weights[matter].sum()
+        found, left = np.empty((len(combinations), len(probabilities))), np.arange(len(combinations))
+
+        def in_full(rows: Ints) -> tuple[Floats, Floats]:
+            means, variances = (
+                v[matter] for v in self._gaussians(restate(combinations.take(rows), self.layout))
+            )
+            found[rows] = mixture_quantiles(weights, means, variances, probabilities, tol)
+            return means, variances
+
+        exact = None
+        while len(left) > 4 * _PROBES and len(left) * len(weights) > 100_000 and len(weights) > 60:
+            exact = exact or self._moments(functionals)
+            left = left[np.argsort(exact[1][left], kind="stable")]
+            probes = left[np.linspace(0, len(left) - 1, _PROBES).astype(np.intp)]
+            chosen, short = shorten(weights, *in_full(probes), found[probes], tol / 10)
+            outer, inner = np.divmod(matter[chosen], nodes.weights.shape[1])
+            few = Nodes(
+                nodes.points[outer], nodes.centre[outer], nodes.inner[outer, inner, None], short[:, None]
+            )
+            left = np.setdiff1d(left, probes)
+            means, variances = self._gaussians(restate(combinations.take(left), self.layout), few)
+            gaps, sd = means - exact[0][left], exact[1][left]
+            good = (np.abs(short @ gaps) <= tol * sd) & (
+                np.abs(short @ (gaps**2 + variances) - sd**2) <= 2 * tol * sd**2
+            )
+            found[left[good]] = mixture_quantiles(
+                short, means[:, good], variances[:, good], probabilities, tol
+            )
+            left = left[~good]
+            if good.mean() < 0.1:
+                break
+        for rows in batches(len(left), 4 * BLOCK / nodes.weights.size):
+            in_full(left[rows])
+        return found
+
+    def _draws(
+        self,
+        nodes: Nodes,
+        c: Conditional,
+        node: Ints,
+        inner: Ints | int,
+        rng: np.random.Generator,
+        paired: bool,
+    ) -> Iterator[Draws]:
+        """Draws at the given nodes of a batch; if `paired`, each with its mirror image."""
+        layout, (size, levels) = self.layout, (len(c.lead.gain), len(c.lead.classes))
+        rank = 0 if layout.rotation is None else layout.rotation.shape[0]
+        each = (
+            size * levels * (size + (c.centre.shape[1] if c.lead.rows.ndim == 3 else 0))
+            + rank
+            + c.root[0].size
+            + c.basis[0].size
+        )
+        inners = np.broadcast_to(inner, node.shape)
+        for rows in batches(len(node), BLOCK / (each + 1)):
+            n, i = (np.tile(v[rows], 1 + paired) for v in (node, inners))
+
+            def normal(width: int, count: int = rows.stop - rows.start) -> Floats:
+                values = rng.standard_normal((count, width))
+                return np.vstack([values, -values]) if paired else values
+
+            sigma, k = c.sigma[n, i], c.variance.shape[1]
+            z = c.z_mean[n, i] + np.sqrt(c.z_variance[n, i]) * normal(c.basis.shape[2])
+            beta = c.centre[n] + (c.basis[n] @ z[:, :, None])[:, :, 0]
+            noise = sigma[:, None] * np.sqrt(c.variance[n]) * normal(k)
+            beta[:, :k] += (
+                noise @ c.root[0].T if len(c.root) == 1 else (c.root[n] @ noise[:, :, None])[:, :, 0]
+            )
+            lead = c.lead.given(
+                beta, sigma, n, normal(size * levels).reshape(len(n), size, levels).transpose(1, 0, 2)
+            )
+            roots = tuple(root[n] * sigma[:, None, None] for root in c.term_roots)
+            outside = roots[layout.path.lead[0]][:, 0] * normal(rank) if rank > levels else None
+            quantities, own = self.solver.quantities, c.index[n]
+            links = self.solver.links(nodes.points[own]) + nodes.inner[own, i, None] * quantities.scaled
+            scales = self.solver.space.printed(quantities.values(links))
+            yield Draws(scales, *user_coefficients(layout, beta, lead, outside), roots, sigma)

@@ -1,0 +1,175 @@
+"""The Gaussian that the coefficients follow at a batch of nodes: what every solver hands to the posterior.
+
+With β the K coefficients outside the lead, followed by a constant 1, and u_j the lead's effects in level j:
+
+    β   = centre + basis @ z + σ · root @ (√variance · ε)      z ~ N(z_mean, diag(z_variance))
+    u_j = gain_j @ rows_jᵀ @ β + σ · N(0, lead variance_j)
+
+Only z and σ depend on the inner node. An axis of length "1 or N" is 1 where the batch shares the array.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.integration.target import Nodes, Quantities, Target
+from quadmix.progress import batches
+from quadmix.solvers.linalg import block_roots, dense
+from quadmix.solvers.scales import ScaleSpace
+
+
+@dataclass(frozen=True)
+class LeadEffects:
+    classes: Ints  # (J,) levels with the same design share their gain and variance
+    gain: Floats  # (q, q, 1 or N, classes)
+    variance: Floats  # (q, q, 1 or N, classes)
+    rows: Matrix  # (K + 1, q J), or (N, K + 1, q J)
+
+    def loadings(self, levels: slice | Ints) -> Floats:
+        """(q, 1 or N, K + 1, levels) how the effects' means follow from β."""
+        size, count = len(self.gain), len(self.classes)
+        if sparse.issparse(self.rows):
+            rows = [dense(self.rows[:, b * count + np.arange(count)[levels]]) for b in range(size)]
+        else:
+            rows = [self.rows[..., b * count : (b + 1) * count][..., levels] for b in range(size)]
+        gain = self.gain.take(self.classes[levels], axis=3)[:, :, :, None]
+        loadings: Floats = gain[:, 0] * rows[0]
+        for b in range(1, size):
+            loadings += gain[:, b] * rows[b]
+        return loadings
+
+    def given(self, beta: Floats, sigma: Floats, node: Ints, noise: Floats) -> Floats:
+        """(q, s, J) the effects for draws β (s, K + 1) at the given nodes, from standard `noise` (q, s, J)."""
+        sums = beta @ self.rows if self.rows.ndim == 2 else (beta[:, None] @ self.rows[node])[:, 0]
+        sums = sums.reshape(len(beta), len(self.gain), -1).transpose(1, 0, 2)
+        gain, roots = (
+            blocks[:, :, node % blocks.shape[2]].take(self.classes, axis=3)
+            for blocks in (self.gain, block_roots(self.variance))
+        )
+        effects: Floats = (gain * sums).sum(axis=1) + (roots * (sigma[:, None] * noise)).sum(axis=1)
+        return effects
+
+
+class Pooled(NamedTuple):
+    """The moments of β over all the nodes that share the lead's gain; the first axis is 1 or N."""
+
+    weights: Floats
+    mean: Floats  # (·, K + 1)
+    covariance: Floats  # (·, K + 1, K + 1)
+    sigma_squared: Floats
+
+
+@dataclass(frozen=True)
+class Conditional:
+    index: Ints  # (N,) which of the nodes asked for these are
+    weights: Floats  # (N, I)
+    sigma: Floats  # (N, I)
+    term_roots: list[Floats]  # for each term (N, q, q): the root of its prior covariance over σ²
+    lead: LeadEffects
+    centre: Floats  # (N, K + 1)
+    basis: Floats  # (N, K + 1, p)
+    z_mean: Floats  # (N, I, p)
+    z_variance: Floats  # (N, I, p)
+    root: Floats  # (1 or N, k, k), for the first k of β
+    variance: Floats  # (N, k)
+
+    @property
+    def noise_weights(self) -> Floats:
+        """(N,) each node's weight times its mean σ²."""
+        weights: Floats = (self.weights * self.sigma**2).sum(axis=1)
+        return weights
+
+    @property
+    def size(self) -> int:
+        """Roughly how many numbers it holds that are its own."""
+        rows = self.lead.rows.size if self.lead.rows.ndim == 3 else 0
+        return int(rows + 2 * self.lead.gain.size + self.basis.size + 2 * self.z_mean.size + self.root.size)
+
+    def split(self, limit: float) -> Iterator["Conditional"]:
+        """Smaller batches, for a caller that can afford `limit` numbers for each of its combinations."""
+        count, shared = len(self.index), self.lead.gain.shape[2] == 1 and len(self.root) == 1
+        each = self.weights.shape[1] + self.basis.shape[2] + (0 if shared else self.centre.shape[1])
+        if count * each <= limit:
+            yield self
+            return
+        for rows in batches(count, limit / each):
+            own = rows if self.lead.gain.shape[2] > 1 else slice(None)
+            lead = LeadEffects(
+                self.lead.classes,
+                self.lead.gain[:, :, own],
+                self.lead.variance[:, :, own],
+                self.lead.rows[rows] if self.lead.rows.ndim == 3 else self.lead.rows,
+            )
+            yield Conditional(
+                *(v[rows] for v in (self.index, self.weights, self.sigma)),
+                [root[rows] for root in self.term_roots],
+                lead,
+                *(v[rows] for v in (self.centre, self.basis, self.z_mean, self.z_variance)),
+                self.root[rows] if len(self.root) > 1 else self.root,
+                self.variance[rows],
+            )
+
+    def pooled(self) -> Pooled:
+        """Sum over the inner nodes in the small space, so that the lead's levels are visited once."""
+        weights = self.weights.sum(axis=1) + 1e-300
+        along = self.weights / weights[:, None]
+        z = (along[:, None] @ self.z_mean)[:, 0]
+        gaps = self.z_mean - z[:, None]
+        z_covariance = (gaps * along[:, :, None]).transpose(0, 2, 1) @ gaps
+        np.einsum("nii->ni", z_covariance)[...] += (along[:, None] @ self.z_variance)[:, 0]
+        mean, spread = self.centre + (self.basis @ z[:, :, None])[:, :, 0], self.basis @ z_covariance
+        sigma_squared, k = self.noise_weights / weights, self.variance.shape[1]
+        noise = self.variance * sigma_squared[:, None]
+        if self.lead.gain.shape[2] == len(weights):
+            covariance = spread @ self.basis.transpose(0, 2, 1)
+            scaled = self.root * np.sqrt(noise)[:, None]
+            covariance[:, :k, :k] += scaled @ scaled.transpose(0, 2, 1)
+            return Pooled(weights, mean, covariance, sigma_squared)
+        share = weights / weights.sum()
+        gaps, noise = mean - share @ mean, noise * share[:, None]
+        covariance = (
+            np.tensordot(spread * share[:, None, None], self.basis, ([0, 2], [0, 2]))
+            + (gaps.T * share) @ gaps
+        )
+        noise = noise.sum(axis=0, keepdims=True) if len(self.root) == 1 else noise
+        scaled = np.hstack(list(self.root * np.sqrt(noise)[:, None]))
+        covariance[:k, :k] += scaled @ scaled.T
+        return Pooled(
+            weights.sum(keepdims=True), share[None] @ mean, covariance[None], share[None] @ sigma_squared
+        )
+
+
+class Solver(Target, Protocol):
+    """The density of the scales, and the coefficients' Gaussian given them."""
+
+    @property
+    def space(self) -> ScaleSpace: ...
+
+    def conditionals(self, nodes: Nodes) -> Iterator[Conditional]:
+        """The nodes' Gaussians, in batches and in any order."""
+
+
+@dataclass(frozen=True)
+class OnScaleSpace:
+    """The parts of a `Target` that depend on the coordinates alone."""
+
+    space: ScaleSpace
+
+    @property
+    def start(self) -> Floats:
+        return self.space.start
+
+    @property
+    def has_inner(self) -> bool:
+        return self.space.relative
+
+    @property
+    def quantities(self) -> Quantities:
+        return self.space.quantities
+
+    def links(self, points: Floats) -> Floats:
+        return self.space.links(points)

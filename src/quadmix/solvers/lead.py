@@ -1,0 +1,138 @@
+"""Eliminating the lead. With Ψ = Λ Λᵀ the covariance of a level's effects over σ², and M_j its coordinates,
+
+    S = W + Σ_j M_jᵀ (I + R_j Ψ R_jᵀ)⁻¹ M_j,        log det = Σ_j log det(I + R_j Ψ R_jᵀ)
+
+is the Woodbury identity as a sum of positive terms. Levels with the same R_j are summed beforehand.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.solvers.conditional import LeadEffects
+from quadmix.solvers.linalg import block_product, dense, invert_blocks, scale_rows
+
+_MOST_TABLE = 25_000_000
+
+
+def joint_root(roots: list[Floats], count: int) -> Floats:
+    """(N, q, q) the block diagonal root of the terms that make up the lead."""
+    if len(roots) == 1:
+        return roots[0]
+    ends = np.cumsum([0, *(root.shape[1] for root in roots)])
+    joint = np.zeros((count, ends[-1], ends[-1]))
+    for root, start, stop in zip(roots, ends[:-1], ends[1:], strict=True):
+        joint[:, start:stop, start:stop] = root
+    return joint
+
+
+def posterior_blocks(root: Floats, information: Floats) -> tuple[Floats, Floats]:
+    """Λ (I + B)⁻¹ Λᵀ and log det(I + B), for Λ (N, q, q) and B = Λᵀ ZᵀZ Λ (q, q, N, levels)."""
+    inverse, log_determinant, _ = invert_blocks(information)
+    blocks = root.transpose(1, 2, 0)[..., None]
+    return block_product(block_product(blocks, inverse), blocks.swapaxes(0, 1)), log_determinant
+
+
+@dataclass(frozen=True)
+class Lead:
+    roots: Floats  # (q, q, classes) the distinct R_j
+    classes: Ints  # (J,)
+    rows: Matrix  # (K + 1, q J) the M_jᵀ, dense or CSC
+    within: Floats  # (K + 1, K + 1)
+
+    @classmethod
+    def grouped(cls, roots: Floats, rows: Matrix, within: Floats) -> "Lead":
+        keys = roots.reshape(len(roots) ** 2, roots.shape[2])
+        order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys.ravel())
+        starts = np.ones(len(order), dtype=bool)
+        starts[1:] = (np.diff(keys[:, order], axis=1) != 0).any(axis=0)
+        classes = np.empty(len(order), dtype=np.intp)
+        classes[order] = np.cumsum(starts) - 1
+        return cls(roots[:, :, order[starts]], classes, rows, within)
+
+    @cached_property
+    def totals(self) -> Floats:
+        """(K + 1,) each column's sum of squares."""
+        totals: Floats = np.diag(self.within) + (self.rows * self.rows).sum(axis=1)
+        return totals
+
+    @cached_property
+    def _counts(self) -> Floats:
+        return np.bincount(self.classes).astype(float)
+
+    @cached_property
+    def _table(self) -> Matrix | None:
+        """(q² classes, (K + 1)²) the sums of M_j[a] M_j[b]ᵀ by class; None if it would be too large."""
+        size, _, count = self.roots.shape
+        width, levels = len(self.within), len(self.classes)
+        if sparse.issparse(self.rows):
+            entries = np.diff(self.rows.indptr).reshape(size, levels).sum(axis=0)
+            if entries @ entries.astype(float) > _MOST_TABLE:
+                return None
+            found = self.rows.tocoo()
+            effect, level = np.divmod(found.col.astype(np.intp), levels)
+            column = effect * width + found.row
+            shape = (count * size * width, levels)
+            left = sparse.csr_array(
+                (found.data, (self.classes[level] * size * width + column, level)), shape=shape
+            )
+            sums = (
+                left @ sparse.csr_array((found.data, (level, column)), shape=(levels, size * width))
+            ).tocoo()
+            kind, a, i = np.unravel_index(sums.row, (count, size, width))
+            b, j = np.divmod(sums.col, width)
+            places = ((a * size + b) * count + kind, i * width + j)
+            return sparse.csr_array((sums.data, places), shape=(size**2 * count, width**2))
+        if count * (size * width) ** 2 > _MOST_TABLE:
+            return None
+        # Each level's coordinates, placed in its class's rows of a sparse matrix, times the coordinates.
+        flat = np.ascontiguousarray(self.rows.reshape(width * size, levels).T)
+        indices = (self.classes[:, None] * flat.shape[1] + np.arange(flat.shape[1])).ravel()
+        pointers = np.arange(levels + 1) * flat.shape[1]
+        sums = (
+            sparse.csc_array((flat.ravel(), indices, pointers), shape=(count * flat.shape[1], levels)) @ flat
+        )
+        return sums.reshape(count, width, size, width, size).transpose(2, 4, 0, 1, 3).reshape(-1, width**2)
+
+    def _scaled(self, root: Floats) -> Floats:
+        """(q, q, N, classes) the R_j Λ."""
+        if root.shape[1] == 1:
+            return root[None, None, :, 0] * self.roots[:, :, None]
+        return root.transpose(2, 0, 1)[None] @ self.roots[:, None]
+
+    def eliminate(self, root: Floats) -> tuple[Floats, Floats, Floats]:
+        """(N, K + 1, K + 1) the S for each Λ (N, q, q), (N,) the log determinant, and the digits lost."""
+        count, size = root.shape[:2]
+        if not len(self.classes):
+            return np.tile(self.within, (count, 1, 1)), np.zeros(count), np.ones(count)
+        scaled = self._scaled(root)
+        inverse, log_determinant, loss = invert_blocks(block_product(scaled, scaled.swapaxes(0, 1)))
+        if self._table is not None:
+            sums = inverse.transpose(2, 0, 1, 3).reshape(count, -1) @ self._table
+        else:
+            parts = [self.rows[:, a * len(self.classes) : (a + 1) * len(self.classes)] for a in range(size)]
+            pairs = [(a, b) for a in range(size) for b in range(size)]
+            sums = np.array(
+                [
+                    sum(
+                        dense(parts[a] @ scale_rows(parts[b].T, inverse[a, b, node, self.classes]))
+                        for a, b in pairs
+                    )
+                    for node in range(count)
+                ]
+            )
+        return (
+            self.within + sums.reshape(count, *self.within.shape),
+            log_determinant @ self._counts,
+            loss.max(axis=1),
+        )
+
+    def effects(self, root: Floats) -> LeadEffects:
+        scaled = self._scaled(root)
+        variance = posterior_blocks(root, block_product(scaled.swapaxes(0, 1), scaled))[0]
+        return LeadEffects(
+            self.classes, -block_product(variance, self.roots.swapaxes(0, 1)[:, :, None]), variance, self.rows
+        )

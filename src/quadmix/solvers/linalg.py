@@ -1,0 +1,116 @@
+"""Factorisations of stacks of matrices, and arithmetic that works on dense and sparse matrices alike.
+
+Only NumPy's LAPACK is used: SciPy brings a second thread pool, and the two slow each other down.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Matrix
+
+EPS = float(np.finfo(float).eps)
+# How many numbers a temporary array should hold at most.
+BLOCK = 2_000_000
+
+
+def dense(matrix: Matrix) -> Floats:
+    array: Floats = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return array
+
+
+def product(first: Matrix, second: Matrix) -> Matrix:
+    """The elementwise product."""
+    return first.multiply(second).tocsr() if sparse.issparse(first) else first * second
+
+
+def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
+    if factors is None:
+        return matrix
+    if not sparse.issparse(matrix):
+        return matrix * factors[:, None]
+    rows = matrix.tocsr()
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def side_by_side(parts: list[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    if all(sparse.issparse(part) for part in parts):
+        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+    return np.hstack([dense(part) for part in parts])
+
+
+def diagonals(stack: Floats) -> Floats:
+    """A view of the diagonals that can be written to."""
+    view: Floats = np.einsum("...ii->...i", stack)
+    return view
+
+
+def cholesky(stack: Floats, sizes: Floats, jitter: float = 2 * EPS) -> Floats:
+    """Lower factors of (N, k, k) matrices whose diagonals were rounded at the (N, k) `sizes`.
+
+    Far out in the tails rounding can leave a matrix indefinite. Raising its diagonal errs toward a lower
+    density there, and the pivots show the caller how many digits went. `stack` is overwritten.
+    """
+    diagonals(stack)[...] += jitter * sizes + 1e-290
+    try:
+        return np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        if jitter > 1e3:
+            raise
+        if len(stack) == 1:
+            return cholesky(stack, sizes + np.abs(diagonals(stack)), 30 * jitter)
+        half, sizes = len(stack) // 2, np.broadcast_to(sizes, stack.shape[:2])
+        return np.concatenate(
+            [cholesky(stack[rows], sizes[rows], jitter) for rows in (slice(half), slice(half, None))]
+        )
+
+
+def invert_upper(upper: Floats) -> Floats:
+    """Inverses of a stack of upper triangular matrices, by halves so that the work is matrix products."""
+    size = upper.shape[-1]
+    if size <= 20:
+        return np.linalg.inv(upper)
+    half = size // 2
+    inverse = np.zeros(upper.shape)
+    inverse[:, :half, :half] = first = invert_upper(upper[:, :half, :half])
+    inverse[:, half:, half:] = last = invert_upper(upper[:, half:, half:])
+    inverse[:, :half, half:] = -(first @ upper[:, :half, half:]) @ last
+    return inverse
+
+
+def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
+    """The inverse and log determinant of I + B for (q, q, ...) semidefinite B, and the digits lost, as a ratio.
+
+    The small axes come first so that each step of the elimination is one operation on long arrays.
+    """
+    size = len(blocks)
+    if size == 1:
+        return 1 / (1 + blocks), np.log1p(blocks[0, 0]), np.ones(blocks.shape[2:])
+    work, index = blocks.copy(), np.arange(size)
+    work[index, index] = before = 1 + blocks[index, index] * (1 + 2 * EPS)
+    pivots = np.empty(before.shape)
+    for k in range(size):
+        pivots[k] = np.maximum(work[k, k], 1.0)
+        column = work[:, k] / pivots[k]
+        work -= column[:, None] * work[k]
+        work[:, k] = work[k] = column
+        work[k, k] = -1 / pivots[k]
+    return -work, np.log(pivots).sum(axis=0), (before / pivots).max(axis=0, initial=1.0)
+
+
+def block_product(first: Floats, second: Floats) -> Floats:
+    """Matrix products of (q, q, ...) blocks."""
+    blocks: Floats = np.einsum("ai...,ib...->ab...", first, second)
+    return blocks
+
+
+def block_roots(blocks: Floats) -> Floats:
+    """Lower Cholesky factors of (q, q, ...) semidefinite blocks."""
+    work, roots = blocks.copy(), np.zeros(blocks.shape)
+    for k in range(len(blocks)):
+        pivot = np.maximum(work[k, k], EPS * blocks[k, k] + 1e-290)
+        roots[k:, k] = work[k:, k] / np.sqrt(pivot)
+        work -= roots[:, None, k] * roots[None, :, k]
+    return roots

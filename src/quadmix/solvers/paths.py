@@ -1,0 +1,149 @@
+"""Which algorithm fits a model.
+
+Every path eliminates a *lead* group, whose columns are orthogonal from level to level, and then the *rest*.
+The paths differ in how the lead comes to be orthogonal and in how the rest is factorised.
+"""
+
+from dataclasses import dataclass
+
+from quadmix.errors import QuadmixError
+
+MOST_FIXED = 2_000
+MOST_DENSE = 4_000  # fixed columns and the columns of the rest
+MOST_ROTATED = 12_000  # the shorter side of a lead that must be decomposed
+MOST_SCALES = 60
+METHODS = ("one-group", "mixed-effects", "small-k1", "two-group", "varying-slopes", "multi-group")
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the choice needs to know of a group term."""
+
+    name: str
+    factor: str
+    levels: int
+    size: int  # effects for each level
+    rank: int  # independent coefficients: fewer than levels · size under a constrained structure
+    diagonal: bool  # each row belongs to one level, and the levels are independent
+
+
+@dataclass(frozen=True)
+class Path:
+    method: str
+    lead: tuple[int, ...]  # terms on one factor
+    rest: tuple[int, ...]
+    rotated: bool  # the lead is made orthogonal by a singular value decomposition
+    spectral: bool  # the rest is one sd, diagonalised once for each value of the lead's
+
+
+def choose_path(
+    shapes: tuple[Shape, ...], rows: int, fixed: int, method: str = "auto", binomial: bool = False
+) -> Path:
+    """The cheapest path that can fit a model, or the one named by `method`.
+
+    The work at a node is linear in the lead's levels and cubic in the columns left over, so the lead is the
+    factor with the most coefficients. Among the paths that leave the same columns, `METHODS` lists the
+    more specialised first. A model past the limits is refused here, before any memory is taken.
+
+    Examples
+    --------
+    >>> small, large = Shape("1|a", "a", 12, 1, 12, True), Shape("1|b", "b", 20_000, 1, 20_000, True)
+    >>> choose_path((small, large), rows=200_000, fixed=1).method
+    'small-k1'
+    """
+    if method != "auto" and method not in METHODS:
+        raise QuadmixError(f"method={method!r} is unknown. Use 'auto' or one of {_listed(METHODS)}.")
+    scales = sum(shape.size * (shape.size + 1) // 2 for shape in shapes)
+    if scales > MOST_SCALES:
+        raise QuadmixError(
+            f"The model has {scales:,} sds and correlations, and the limit is {MOST_SCALES}. "
+            "Drop some terms, or drop correlations by writing || for |."
+        )
+    if fixed > MOST_FIXED:
+        raise QuadmixError(
+            f"The model has {fixed:,} fixed columns, and the limit is {MOST_FIXED:,}. Make many similar "
+            "columns a group: (1|f) in a formula, or an entry of `groups` in fit_matrices."
+        )
+    paths = _possible(shapes, fixed, binomial)
+    excesses = {path.method: _excess(path, shapes, rows, fixed) for path in paths}
+    fitting = [path for path in paths if not excesses[path.method]]
+    if not fitting:
+        raise QuadmixError(f"The model is too large for any method: {excesses[paths[-1].method]}")
+    if method == "auto":
+        # With no fixed effects and nothing to decompose, `one-group` is `mixed-effects` by another name.
+        useful = [path for path in fitting if path.rotated or path.method != "one-group"]
+        return min(useful, key=lambda path: sum(shapes[term].rank for term in path.rest))
+    for path in fitting:
+        if path.method == method:
+            return path
+    reason = excesses.get(method) or f"it needs {_NEEDS[method]}."
+    if binomial and method in ("one-group", "mixed-effects", "two-group"):
+        reason += " With a binomial outcome, no group can be decomposed."
+    others = _listed(tuple(path.method for path in fitting))
+    raise QuadmixError(f"method={method!r} cannot fit this model: {reason} Use 'auto', or one of {others}.")
+
+
+_NEEDS = {
+    "one-group": "a single group with one sd, and no fixed effects",
+    "mixed-effects": "at most one group, with one sd",
+    "small-k1": "two groups with one sd each, the larger a plain factor",
+    "two-group": "two groups with one sd each",
+    "varying-slopes": "group terms that are all on one factor, without a structure",
+}
+
+
+def _listed(methods: tuple[str, ...]) -> str:
+    return ", ".join(map(repr, methods))
+
+
+def _possible(shapes: tuple[Shape, ...], fixed: int, binomial: bool) -> list[Path]:
+    """The weights of binomial rows change from node to node, so no one rotation serves them."""
+    terms = range(len(shapes))
+
+    def path(method: str, lead: tuple[int, ...], rotate: bool = False) -> Path:
+        rest = tuple(term for term in terms if term not in lead)
+        rotated = rotate or any(not shapes[term].diagonal for term in lead)
+        return Path(method, lead, rest, rotated, method in ("small-k1", "two-group"))
+
+    if not shapes:
+        return [path("mixed-effects", ()), path("multi-group", ())]
+    factors: dict[str | int, tuple[int, ...]] = {}
+    for term, shape in enumerate(shapes):
+        key = shape.factor if shape.diagonal else term
+        factors[key] = (*factors.get(key, ()), term)
+
+    def merit(lead: tuple[int, ...]) -> tuple[int, bool]:
+        return sum(shapes[term].rank for term in lead), shapes[lead[0]].diagonal
+
+    largest = max(((term,) for term in terms), key=merit)
+    paths = []
+    if all(shape.size == 1 for shape in shapes):
+        if len(shapes) == 1:
+            paths += [path("one-group", largest)] * (fixed == 0) + [path("mixed-effects", largest)]
+        if len(shapes) == 2:
+            paths += [path("small-k1", largest)] * shapes[largest[0]].diagonal + [
+                path("two-group", largest, True)
+            ]
+    if len(factors) == 1 and shapes[0].diagonal:
+        paths.append(path("varying-slopes", tuple(terms)))
+    leads = [lead for lead in factors.values() if shapes[lead[0]].diagonal or not binomial]
+    paths.append(path("multi-group", max(leads, key=merit, default=())))
+    return [path for path in paths if not (binomial and path.rotated)]
+
+
+def _excess(path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int) -> str:
+    """Why the model is too large for the path; empty if it is not."""
+    columns = fixed + sum(shapes[term].levels * shapes[term].size for term in path.rest)
+    if columns > MOST_DENSE:
+        widest = max((shapes[term] for term in path.rest), key=lambda shape: shape.rank)
+        return (
+            f"beside its largest group it has {columns:,} coefficients ({widest.levels:,} levels in "
+            f"{widest.name}), and the limit is {MOST_DENSE:,}. Merge levels or drop a term."
+        )
+    lead = shapes[path.lead[0]] if path.rotated else None
+    if lead and (lead.rank if lead.diagonal else min(lead.rank, rows)) > MOST_ROTATED:
+        return (
+            f"{lead.name} is {rows:,} × {lead.rank:,}, and the limit for the shorter side of a group that "
+            f"must be decomposed is {MOST_ROTATED:,}. Use fewer columns."
+        )
+    return ""

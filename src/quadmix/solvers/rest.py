@@ -1,0 +1,90 @@
+"""Eliminating the k coefficients of the other groups from S, which leaves the fixed columns and y."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.solvers.linalg import EPS, cholesky, diagonals, invert_upper
+
+
+class Remainder(NamedTuple):
+    """Given the fixed effects b, the rest is N(load @ (b, 1), σ² root diag(variance) rootᵀ)."""
+
+    schur: Floats  # (N, p + 1, p + 1)
+    log_determinant: Floats  # (N,)
+    loss: Floats  # (N,) how many times the rounding error has been magnified
+    gaussian: Callable[[], tuple[Floats, Floats, Floats]]  # root, variance and load, which the density skips
+
+
+def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats:
+    """(1 or N, rows, k) times the block diagonal Λ that repeats each term's (N, q, q) root over its levels."""
+    factors = [r[:, 0, 0] if r.shape[1] == 1 else np.ones(len(r)) for r in roots]
+    out: Floats = matrix * np.repeat(np.column_stack(factors), widths, axis=1)[:, None]
+    for root, stop, width in zip(roots, np.cumsum(widths), widths, strict=True):
+        if root.shape[1] > 1:
+            block = out[:, :, stop - width : stop]
+            block[...] = (block.reshape(len(out), -1, root.shape[1]) @ root).reshape(block.shape)
+    return out
+
+
+def scaled_system(
+    sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats
+) -> tuple[Floats, Floats]:
+    """Λᵀ S Λ + I on the rest's block, leaving the other columns; and the sizes at which its diagonal is rounded."""
+    k, count = sum(widths), len(roots[0]) if roots else len(sums)
+    others = sums.shape[1] - k
+    roots, widths = [*roots, np.ones((count, 1, 1))], [*widths, others]
+    system = times_root(times_root(sums, roots, widths).transpose(0, 2, 1), roots, widths)
+    diagonals(system)[:, :k] += 1.0
+    return system, times_root(sizes[:, None], [root**2 for root in roots], widths)[:, 0]
+
+
+def natural_root(lower: Floats, roots: list[Floats], widths: list[int]) -> Floats:
+    """Λ L⁻ᵀ: the root of the covariance, for the factor L of a scaled system."""
+    count, others = len(lower), lower.shape[1] - sum(widths)
+    transposed = [root.transpose(0, 2, 1) for root in roots] + [np.ones((count, 1, 1))]
+    inverse = invert_upper(lower.transpose(0, 2, 1)).transpose(0, 2, 1)
+    return times_root(inverse, transposed, [*widths, others]).transpose(0, 2, 1)
+
+
+def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
+    """Any terms, by one factorisation at each node. `sizes` (k,) are the squared norms of the rest's columns."""
+    k, count = sum(widths), len(sums)
+    if not k:
+        nothing = np.zeros((1, 0, 0)), np.zeros((count, 0)), np.zeros((count, 0, sums.shape[1]))
+        return Remainder(sums, np.zeros(count), np.ones(count), lambda: nothing)
+    outer = diagonals(sums)[:, k:]
+    system, rounded = scaled_system(sums, roots, widths, np.hstack([np.tile(sizes, (count, 1)), outer]))
+    # The other columns may be singular until their prior is added. Only the first k columns of the factor
+    # are used, and they do not depend on this.
+    diagonals(system)[:, k:] += outer + 1e-200
+    lower = cholesky(system, rounded)
+    pivots, across = diagonals(lower)[:, :k], lower[:, k:, :k].transpose(0, 2, 1)
+
+    def gaussian() -> tuple[Floats, Floats, Floats]:
+        root = natural_root(lower[:, :k, :k], roots, widths)
+        return root, np.ones(pivots.shape), -root @ across
+
+    schur = sums[:, k:, k:] - across.transpose(0, 2, 1) @ across
+    return Remainder(
+        schur, 2 * np.log(pivots).sum(axis=1), (rounded[:, :k] / pivots**2).max(axis=1), gaussian
+    )
+
+
+def by_spectrum(sums: Floats, spectrum: tuple[Floats, Floats], ratios: Floats, sizes: Floats) -> Remainder:
+    """One term at many values of its sd over σ, from one eigendecomposition of its block of S."""
+    values, vectors = spectrum
+    k = len(values)
+    values = values.clip(min=0.0) + 4 * EPS * sizes.max()
+    across = vectors.T @ sums[:k, k:]
+    information = ratios[:, None] ** 2 * values
+    variance = ratios[:, None] ** 2 / (1 + information)
+    load = variance[:, :, None] * across
+    return Remainder(
+        sums[k:, k:] - across.T @ load,
+        np.log1p(information).sum(axis=1),
+        sizes.max() * variance[:, 0],
+        lambda: (vectors[None], variance, -vectors @ load),
+    )

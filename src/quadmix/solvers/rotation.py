@@ -1,0 +1,46 @@
+"""Making a dense group orthogonal. After Z = U S Vᵀ each singular vector acts as a level of a factor."""
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Matrix
+from quadmix.errors import QuadmixError
+from quadmix.solvers.linalg import EPS, dense
+
+# The Gram matrix squares the condition number; within this ratio of eigenvalues that costs nothing.
+_WELL_CONDITIONED = 1e-5
+_MOST_ENTRIES = 400_000_000
+
+
+def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Project the rest (n, k) and the dense columns (c, n) on the group's left singular vectors.
+
+    Returns the fields of a `Projection`. Singular values that are only rounding are dropped.
+    """
+    rows, size = group.shape
+    if sparse.issparse(group) and max(size * min(rows, size), rows * rest.shape[1]) > _MOST_ENTRIES:
+        raise QuadmixError(
+            f"A sparse group of {rows:,} × {size:,} would need over {_MOST_ENTRIES:,} numbers once it is "
+            "decomposed, which is the limit. Use fewer columns, or give each factor as a group of its own."
+        )
+    others = np.vstack([dense(rest).T, columns]).T
+    squares, vectors = np.linalg.eigh(dense(group.T @ group if rows >= size else group @ group.T))
+    kept = squares > EPS * max(rows, size) ** 0.5 * 8 * squares[-1]
+    values, vectors = np.sqrt(squares[kept]), vectors if kept.all() else vectors[:, kept]
+    trusted = squares[0] > _WELL_CONDITIONED * squares[-1]
+    if not trusted and rows * size <= _MOST_ENTRIES:
+        left, values, right = np.linalg.svd(dense(group), full_matrices=False)
+        kept = values > EPS * max(rows, size) ** 0.5 * 8 * values[0]
+        left, values, rotation = left[:, kept], values[kept], right[kept].T
+        coordinates = left.T @ others
+        residual = others - left @ coordinates
+    elif rows >= size:
+        rotation = vectors
+        coordinates = rotation.T @ (others.T @ group).T / values[:, None]
+        residual = others - ((rotation @ (coordinates / values[:, None])).T @ group.T).T
+    else:
+        rotation, coordinates = group.T @ (vectors / values), vectors.T @ others
+        residual = others - vectors @ coordinates
+    within = residual.T @ residual * (len(values) < rows)
+    k = rest.shape[1]
+    return values[None, None], coordinates[:, :k], coordinates[:, k:].T, within, rotation
