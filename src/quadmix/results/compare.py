@@ -11,6 +11,7 @@ from quadmix.design.wording import shown
 from quadmix.errors import DataError, QuadmixError
 from quadmix.results.draws import trials_of
 from quadmix.results.fit import Fit
+from quadmix.results.loo import error_of_sum
 from quadmix.results.newdata import own_cells
 from quadmix.results.parameters import flat_priors
 from quadmix.results.record import Record
@@ -66,7 +67,7 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
             "se": [loo.se for loo in loos],
             "p_loo": [loo.p_loo for loo in loos],
             "elpd_diff": [loo.elpd - loos[best].elpd for loo in loos],
-            "se_diff": [_se_of_sum(row - pointwise[best], counts) for row in pointwise],
+            "se_diff": [error_of_sum(row - pointwise[best], counts) for row in pointwise],
             "log_bayes_factor": evidence - evidence[best],
             "priors": priors,
         },
@@ -107,8 +108,3 @@ def _order(
                 "their scores cannot be compared. Fit both to the same rows, with the outcome on one scale."
             )
     return order
-
-
-def _se_of_sum(values: Floats, counts: Floats) -> float:
-    total = counts.sum()
-    return float(np.sqrt(counts @ (values - counts @ values / total) ** 2 * total / max(total - 1, 1)))

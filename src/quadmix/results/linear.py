@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.cells import distinct_rows
 from quadmix.design.rows import Indexed, Rows
 from quadmix.posterior.interface import Combinations
 from quadmix.results.record import Record
@@ -61,24 +62,9 @@ class Cells:
         return self._complete(rows.fixed.sums(codes, size, weights), groups, offset)
 
     def distinct(self, *extra: Floats | None) -> tuple[Ints, Ints]:
-        """A position for each distinct linear predictor and `extra` values; each row's place among them.
-
-        Rows are told apart by a 64-bit hash; among a million, two collide with a chance of 3e-8.
-        """
-        everyone = np.arange(len(self))
-        groups = [group for t, group in enumerate(self.rows.groups) if self._counts(t)]
-        if not all(isinstance(group, Indexed) for group in groups):
-            return everyone, everyone
-        columns = [self.rows.offset, *extra, *(group.codes for group in groups)]
-        columns += [column for group in groups if group.values is not None for column in group.values.T]
-        keys = np.zeros(len(self), np.uint64)
-        for part, chunk in self.chunks():
-            for column in [*chunk.rows.fixed.transposed(), *(c[part] for c in columns if c is not None)]:
-                keys[part] = pd.util.hash_array(keys[part] + (column + 0.0).view(np.uint64))
-        inverse, unique = pd.factorize(keys)
-        positions = np.empty(len(unique), np.intp)
-        positions[inverse] = everyone
-        return positions, inverse
+        """A position for each distinct linear predictor and `extra` values; each row's place among them."""
+        groups = tuple(group for t, group in enumerate(self.rows.groups) if self._counts(t))
+        return distinct_rows(replace(self.rows, groups=groups), *extra)
 
     def _counts(self, t: int) -> bool:
         """Whether a term adds anything. A group's effects hold their mean; if left out, it keeps that."""

@@ -90,7 +90,7 @@ def _probability_draws(simulation: Simulation, census: Census) -> Iterator[Float
         for block in simulation.cells(census.cells.take(positions[used])):
             if (key := (block.rows.start, block.rows.stop)) not in weights:
                 part = run[:, block.rows]
-                areas = np.unique(part.indices)
+                areas: Ints = np.unique(part.indices).astype(np.intp)
                 weights[key] = areas, part[areas].tocsr()
             areas, matrix = weights[key]
             out[areas, block.draws] += matrix @ _expit(block.values)

@@ -50,7 +50,7 @@ class Record:
 
     @property
     def sources(self) -> dict[str, str | None]:
-        """Those of weights, frequencies, se and trials that the fit was given, each with its column if any."""
+        """Those of weights, frequencies, se and trials that were given, each with its column if any."""
         if isinstance(self.encoder, Encoder):
             return self.encoder.response.sources
         return {role: None for role in ("weights", "se") if getattr(self.rows, role) is not None}
