@@ -30,7 +30,9 @@ def read(tmp_path_factory):
 
     def read(content, names=tuple(TRUTH), kinds=None, **form):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        frame = read_table(Source(str(path), **form), Wanted(tuple(names), not names)).frame(kinds or Kinds())
+        frame = read_table(Source(str(path), **form), Wanted(tuple(names), others=not names)).frame(
+            kinds or Kinds()
+        )
         return {name: [None if pd.isna(v) else v for v in column] for name, column in frame.items()}
 
     return read

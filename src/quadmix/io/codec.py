@@ -1,4 +1,4 @@
-"""Trees of frozen dataclasses as JSON and arrays.
+"""Trees of frozen dataclasses and named tuples as JSON and arrays.
 
 A value becomes a JSON scalar, or a list that starts with a tag. Records, indexes and arrays are stored once
 in a list of `nodes`, each after those that it refers to, so that what was shared is shared again. Unpacking
@@ -57,6 +57,11 @@ _SMALL: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]], Callable[..., An
 _TAGS = {entry[0]: tag for tag, entry in _SMALL.items()} | {kind: tag for tag, kind in _CONTAINERS.items()}
 
 
+def field_names(kind: Any) -> list[str]:
+    """The fields of a dataclass or a named tuple."""
+    return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in fields(kind)]
+
+
 class Packer:
     """Call `pack`, then store its result, `nodes` and `arrays`."""
 
@@ -85,11 +90,7 @@ class Packer:
 
     def _node(self, value: Any) -> list[Any]:
         if name := self._names.get(type(value)):
-            return [
-                "record",
-                name,
-                {field.name: self.pack(getattr(value, field.name)) for field in fields(value)},
-            ]
+            return ["record", name, {key: self.pack(getattr(value, key)) for key in field_names(type(value))}]
         tag, parts = self._parts(value)
         return [tag, *map(self.pack, parts)]
 
@@ -147,8 +148,10 @@ class Unpacker:
 
     def _record(self, name: str, values: dict[str, Any]) -> Any:
         kind = self._classes[name]
-        if set(values) != {field.name for field in fields(kind)}:
+        if set(values) != set(field_names(kind)):
             raise ValueError(f"{name} has the wrong fields")
+        if issubclass(kind, tuple):
+            return tuple.__new__(kind, [self.unpack(values[key]) for key in field_names(kind)])
         # Not through __init__: normalising a value for a second time could change its last digit.
         record: Any = object.__new__(kind)
         for field, value in values.items():

@@ -25,6 +25,7 @@ class Wanted:
     """The columns to read. The others are never interpreted, so nothing in them can be refused."""
 
     names: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()  # read if they are there
     others: bool = False  # read every other named column too
 
     def count_in(self, header: Sequence[str]) -> int:
@@ -36,10 +37,12 @@ class Wanted:
         header = [tidy(cell) for cell in header]
         folded = [_folded(cell) for cell in header]
         positions = {}
-        for name in self.names:
+        for name in (*self.names, *self.optional):
             found = [i for i, cell in enumerate(header) if cell == tidy(name)] or [
                 i for i, cell in enumerate(folded) if cell == _folded(name) and header[i] not in self.names
             ]
+            if name not in self.names and len(found) != 1:
+                continue
             if not found:
                 raise DataError(f"{path} has no column {name!r}. {_offer(name, header)}")
             if len(found) > 1:

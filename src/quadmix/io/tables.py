@@ -53,7 +53,9 @@ class Table:
             labels = {*kinds.labels, *kinds.matched, *kinds.groups}
             marks = {c.decimals for c in cells if c.name not in labels and len(c.decimals) == 1}
             columns = {column.name: self._interpreted(column, kinds, marks) for column in cells}
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(self.stored)))
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.stored)))
+        # As categories, labels that look like numbers are not questioned again.
+        return frame.astype({name: "category" for name in kinds.labels if name in frame})
 
     def _interpreted(self, cells: Cells, kinds: Kinds, marks: set[str]) -> Any:
         """`marks` are the decimal marks that the file's columns leave no doubt about."""

@@ -1,0 +1,50 @@
+"""The command line."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from quadmix.cli.arguments import parse
+from quadmix.cli.commands import run
+from quadmix.errors import QuadmixError, QuadmixWarning
+from quadmix.results.render import escape
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status: 0 for success, 2 for a mistake in the input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file or a pipe gets UTF-8 in any locale, so that no label is lost.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", QuadmixWarning)
+            text = run(parse(arguments))
+        try:
+            if text:
+                print(text, flush=True)
+        finally:
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                _say("warning", message)
+    except SystemExit:  # argparse has printed the help or the version
+        return 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again as it exits
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (QuadmixError, OSError) as error:
+        _say("error", str(error))
+        return 2
+    except MemoryError:
+        _say("error", "There is not enough memory for these data and this model.")
+        return 1
+    return 0
+
+
+def _say(kind: str, message: str) -> None:
+    lines = "\n".join(escape(line, "text") for line in message.split("\n"))
+    print(f"quadmix: {kind}: {lines}", file=sys.stderr)

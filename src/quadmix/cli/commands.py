@@ -1,0 +1,62 @@
+"""The three commands: each makes a fit and a table."""
+
+from argparse import Namespace
+
+import pandas as pd
+
+from quadmix import model
+from quadmix.cli import inputs, outputs
+from quadmix.cli.priors import parse_priors
+from quadmix.design.encoder import Encoder
+from quadmix.errors import QuadmixError
+from quadmix.io.archive import read_record
+from quadmix.results.fit import Fit
+
+
+def run(options: Namespace) -> str:
+    """Run the command that `options` name, and return the text to print."""
+    outputs.check_destinations(options)
+    fit, table = {"fit": _fit, "predict": _predict, "poststratify": _poststratify}[options.command](options)
+    if options.plot is not None:
+        outputs.draw(fit, table, options)
+    return outputs.report(fit, table, options)
+
+
+def _fit(options: Namespace) -> tuple[Fit, pd.DataFrame | None]:
+    priors = parse_priors(options.prior)
+    survey, census = inputs.survey_and_census(options)
+    passed = ("family", "trials", "weights", "frequencies", "se", "missing", "tol")
+    fit = model.fit(
+        options.formula, survey, priors=priors, **{name: getattr(options, name) for name in passed}
+    )
+    if options.save is not None:
+        fit.save(options.save)  # now, so that a census that does not match cannot cost a long fit
+    return fit, None if census is None else _estimates(fit, census, options)
+
+
+def _predict(options: Namespace) -> tuple[Fit, pd.DataFrame]:
+    fit, encoder = _saved(options.saved)
+    rows = inputs.rows_for(encoder, options)
+    return fit, fit.predict(
+        rows, kind=options.kind, new_levels=options.new_levels or "prior", prob=options.prob
+    )
+
+
+def _poststratify(options: Namespace) -> tuple[Fit, pd.DataFrame]:
+    fit, encoder = _saved(options.saved)
+    return fit, _estimates(fit, inputs.census_for(encoder, options), options)
+
+
+def _estimates(fit: Fit, census: pd.DataFrame, options: Namespace) -> pd.DataFrame:
+    by = options.by[0] if options.by and len(options.by) == 1 else options.by
+    new_levels = options.new_levels or "prior"
+    return fit.poststratify(
+        census, by=by, weights=options.census_weights, new_levels=new_levels, prob=options.prob
+    )
+
+
+def _saved(path: str) -> tuple[Fit, Encoder]:
+    record = read_record(path)
+    if not isinstance(record.encoder, Encoder):
+        raise QuadmixError(f"{path} was fitted to matrices, so it has no formula to apply. Use it in Python.")
+    return Fit(record), record.encoder

@@ -1,0 +1,138 @@
+"""The tables that a command reads, with each column of the same kind wherever it occurs."""
+
+from argparse import Namespace
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from quadmix.design.encoder import Encoder
+from quadmix.design.formula import columns_of, parse_formula, variables
+from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.io.source import Source, Wanted
+from quadmix.io.tables import Kinds, Table, read_table
+
+_COUNTS = (
+    "n",
+    "count",
+    "counts",
+    "pop",
+    "population",
+    "people",
+    "freq",
+    "frequency",
+    "weight",
+    "weights",
+    "w",
+)
+_ANY_OTHER = "any other column"  # stands in for what `.` in a formula means
+
+
+def survey_and_census(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Both tables are read before the fit, so that a mistake in the census shows at once."""
+    numbers = [c for c in (options.trials, options.weights, options.frequencies, options.se) if c is not None]
+    named = variables(options.formula, [_ANY_OTHER])
+    names = dict.fromkeys(name for name in (*named.columns, *numbers) if name != _ANY_OTHER)
+    table = read_table(_source(options, "data"), Wanted(tuple(names), others=_ANY_OTHER in named.columns))
+    kinds = _kinds(options, [*table.stored, *(options.by or ())], numbers, named.grouping)
+    if options.census is None:
+        return table.frame(kinds), None
+
+    formula = parse_formula(options.formula, [name for name in table.stored if name not in numbers])
+    right = columns_of((*formula.predictors, *formula.offsets, *formula.sources))
+    population, survey = _census_table(options, right), table.frame(kinds)
+    census = _census(population, options, _as_fitted(kinds, _kinds_of(survey, right)))
+    # Codes such as 10 and 12 are plain numbers in the survey, but labels if the census also has 06.
+    if codes := [n for n in named.grouping if _is_text(census[n]) and not _is_text(survey[n])]:
+        survey = table.frame(replace(kinds, matched=codes))
+    return survey, census
+
+
+def census_for(encoder: Encoder, options: Namespace) -> pd.DataFrame:
+    """The census for a saved fit."""
+    table = _census_table(options, encoder.variables)
+    return _with_dates(_census(table, options, _saved_kinds(encoder, table, options)), encoder, table)
+
+
+def rows_for(encoder: Encoder, options: Namespace) -> pd.DataFrame:
+    """The rows for a saved fit to predict, numbered from 1."""
+    response = encoder.response
+    noise = [*filter(None, response.sources.values())]
+    noise += columns_of(response.outcomes) if len(response.outcomes) == 2 else ()
+    wanted = Wanted(encoder.variables, optional=tuple(noise) if options.kind == "response" else ())
+    table = read_table(_source(options, "data"), wanted)
+    frame = _with_dates(table.frame(_saved_kinds(encoder, table, options)), encoder, table)
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def _source(options: Namespace, which: str) -> Source:
+    prefix = "census_" if which == "census" else ""
+    form = {name: getattr(options, prefix + name) for name in ("encoding", "separator", "decimal", "sheet")}
+    return Source(getattr(options, which), **form, prefix="--" + prefix.replace("_", "-"))
+
+
+def _kinds(options: Namespace, used: list[str], numbers: Collection[str], groups: Collection[str]) -> Kinds:
+    for flag, names in (("--labels", options.labels), ("--numbers", options.numbers)):
+        for name in names:
+            if name not in used:
+                raise QuadmixError(
+                    f"{flag} {name!r} is not a column in use. Choose from {sorted(set(used))}."
+                )
+    for name in options.labels:
+        if name in (*options.numbers, *numbers):
+            raise QuadmixError(f"Column {name!r} is given as both labels and numbers. Keep one.")
+    missing = {cell.strip() for cell in options.na}
+    return Kinds(options.labels, {*options.numbers, *numbers}, groups=groups, missing=missing)
+
+
+def _saved_kinds(encoder: Encoder, table: Table, options: Namespace) -> Kinds:
+    groups = columns_of(source for grouping in encoder.groupings for source in grouping.sources)
+    return _as_fitted(_kinds(options, list(table.stored.columns), (), groups), encoder.kinds)
+
+
+def _as_fitted(kinds: Kinds, fitted: Mapping[str, str]) -> Kinds:
+    """Read each column as the kind that it has in the fit."""
+    free = {name: kind for name, kind in fitted.items() if name not in (*kinds.labels, *kinds.numbers)}
+    numbers = {name for name, kind in free.items() if kind == "numbers" and name not in kinds.groups}
+    text = {name for name, kind in free.items() if kind in ("text", "dates")}
+    return replace(kinds, numbers={*kinds.numbers, *numbers}, matched=text)
+
+
+def _kinds_of(survey: pd.DataFrame, names: Collection[str]) -> dict[str, str]:
+    return {n: "text" if _is_text(survey[n]) else "numbers" for n in names if survey[n].dtype.kind != "b"}
+
+
+def _is_text(column: "pd.Series[Any]") -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
+def _census_table(options: Namespace, columns: Collection[str]) -> Table:
+    weights = () if options.census_weights is None else (options.census_weights,)
+    names = tuple(dict.fromkeys((*columns, *(options.by or ()), *weights)))
+    table = read_table(_source(options, "census"), Wanted(names, optional=() if weights else _COUNTS))
+    spare = [name for name in table.stored if name not in names]
+    for name in spare:
+        if table.stored[name].nunique() > 1:
+            warn(
+                f"Each row of {options.census} counts as one person. If its column {name!r} holds the "
+                f"counts, give --census-weights {name}."
+            )
+    return replace(table, stored=table.stored.drop(columns=spare))
+
+
+def _census(table: Table, options: Namespace, kinds: Kinds) -> pd.DataFrame:
+    numbers = {*kinds.numbers, *filter(None, [options.census_weights])}
+    return table.frame(replace(kinds, numbers=numbers, groups={*kinds.groups, *(options.by or ())}))
+
+
+def _with_dates(frame: pd.DataFrame, encoder: Encoder, table: Table) -> pd.DataFrame:
+    for name in frame:
+        if encoder.kinds.get(str(name)) == "dates" and _is_text(frame[name]):
+            try:
+                frame[name] = pd.to_datetime(frame[name], format="ISO8601")
+            except ValueError:
+                raise DataError(
+                    f"{table.source.path}: column {name!r} held dates at the fit. Write them as 2024-12-31."
+                ) from None
+    return frame

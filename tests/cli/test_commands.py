@@ -1,0 +1,168 @@
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import quadmix as qm
+from quadmix import model
+from quadmix.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
+FIT = "fit 'y ~ x + (1|area)' survey.csv"
+CENSUS = "--census census.csv --by area --census-weights n"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write(["a", "b", "c"], "d")
+
+    def run(command, status=0):
+        found = main(shlex.split(command))
+        out, err = capsys.readouterr()
+        assert found == status, err
+        if status == 2:
+            assert not out and err.startswith("quadmix: error: ") and err.count("\n") == 1
+        return out, err
+
+    return run
+
+
+def write(sampled, unsampled):
+    i = np.arange(30)
+    survey = pd.DataFrame({"x": np.cos(i).round(4), "area": sampled * 10, "w": 1 + i % 4})
+    survey["y"] = (survey["x"] + i % 3 + np.sin(i**2)).round(4)
+    survey["yes"] = i % 2
+    census = pd.DataFrame({"area": [*sampled, unsampled] * 2, "x": i[:8] / 8, "n": 10 + i[:8]})
+    survey.to_csv("survey.csv", index=False)
+    census.to_csv("census.csv", index=False)
+    return survey, census
+
+
+def table(text):
+    return pd.read_csv(
+        io.StringIO(text), index_col=0, converters={0: str}, keep_default_na=False, na_values=[""]
+    )
+
+
+@pytest.mark.parametrize(
+    ("sampled", "unsampled"),
+    [(["a", "b", "c"], "d"), (["10", "12", "13"], "06"), (["NA", "None", "ZA"], "1e5"), ([2, 10, 11], 100)],
+)
+def test_the_main_job_equals_the_python_call(run, sampled, unsampled):
+    survey, census = write(sampled, unsampled)
+    expected = qm.fit("y ~ x + (1|area)", survey).poststratify(census, by="area", weights="n", prob=0.8)
+    out, err = run(f"{FIT} {CENSUS} --format csv --prob 0.8 --save a.qmx")
+    assert list(table(out).index) == list(map(str, expected.index))
+    np.testing.assert_allclose(table(out), expected, rtol=1e-10)
+    assert err.startswith("quadmix: warning: ") and str(unsampled) in err
+    assert run("poststratify a.qmx census.csv --by area --census-weights n --format csv --prob 0.8")[0] == out
+
+
+@pytest.mark.parametrize(
+    ("formula", "flags", "arguments"),
+    [
+        ("y ~ x", "--weights w", {"weights": "w"}),
+        ("y ~ . + (1|area)", "--frequencies w", {"frequencies": "w"}),
+        ("y ~ 1 + (1|area)", "--se w", {"se": "w"}),
+        ("yes ~ x + (1|area)", "--family binomial --trials w", {"family": "binomial", "trials": "w"}),
+        ("y ~ x", "--prior 'x=Normal(3, 0.1)'", {"priors": qm.Priors(fixed={"x": qm.Normal(3, 0.1)})}),
+    ],
+)
+def test_model_flags(run, formula, flags, arguments):
+    expected = qm.fit(formula, pd.read_csv("survey.csv"), **arguments).mean
+    rows = json.loads(run(f"fit '{formula}' survey.csv {flags} --format json")[0])
+    assert {row["parameter"]: row["mean"] for row in rows} == pytest.approx(expected.to_dict(), rel=1e-9)
+
+
+def test_predict_keeps_the_place_of_an_incomplete_row(run):
+    fit = qm.fit("y ~ x + (1|area)", pd.read_csv("survey.csv"), weights="w")
+    fit.save("a.qmx")
+    Path("new.csv").write_text("AREA;X;w\na;0,5;4\nb;;1\nc;1;2\n")
+    new = {"area": list("abc"), "x": [0.5, np.nan, 1], "w": [4, 1, 2]}
+    found = table(run("predict a.qmx new.csv --kind response --format csv")[0])
+    assert list(found.index) == ["1", "2", "3"]
+    np.testing.assert_allclose(found, fit.predict(new, kind="response"), rtol=1e-10)
+
+
+def test_files_are_written_in_the_format_of_their_names(run):
+    out, _ = run(f"{FIT} {CENSUS} --output a.csv --plot a.png")
+    assert "sd(1|area)" in out and list(table(Path("a.csv").read_text()).index) == list("abcd")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    run(f"{FIT} --output a.tex --plot a.svg")
+    assert r"\begin{tabular}" in Path("a.tex").read_text() and "<svg" in Path("a.svg").read_text()
+
+
+def test_a_transformed_outcome_is_named(run):
+    command = f"fit 'log(w) ~ x' survey.csv {CENSUS}"
+    assert "on the scale of log(w)" in run(command)[0]
+    assert "on the scale of log(w)" in run(f"{command} --format csv")[1]
+
+
+def test_forgotten_census_counts_are_pointed_out(run):
+    assert "--census-weights n" in run(f"{FIT} --census census.csv")[1]
+
+
+def test_labels_and_missing_marks_by_flag(run):
+    out, err = run("fit 'y ~ w' survey.csv --labels w --na 4 --format csv")
+    assert list(table(out).index) == ["Intercept", "w[T.2]", "w[T.3]", "sigma"]
+    assert "warning" in err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        (f"{FIT} --by area", "--by needs --census"),
+        (f"{FIT} --prob 95", "between 0 and 1"),
+        (f"{FIT} --labels aera", "'aera' is not a column"),
+        (f"{FIT} --encoding klingon", "not a text encoding"),
+        (f"{FIT} --prior sigma=1", "NAME=PRIOR"),
+        (f"{FIT} --census census.csv --by region", "census.csv has no column 'region'"),
+        (f"{FIT} --output survey.csv", "overwrite the input"),
+        (f"{FIT} --save soft.csv", "overwrite the input"),
+        (f"{FIT} {CENSUS} --output hard.csv", "overwrite the input"),
+        (f"{FIT} --output a.csv --save ./a.csv", "both name"),
+        (f"{FIT} --output absent/a.csv", "does not exist"),
+        (f"{FIT} --output a.xlsx", "does not write .xlsx"),
+        (f"{FIT} --plot a.doc", "picture format"),
+        ("fit 'y ~ x +' survey.csv", "Cannot read 'x +'"),
+        ("fit 'y ~ x' absent.csv", "No such file"),
+        ("fit 'y ~ x' .", "directory"),
+        ("predict survey.csv census.csv", "not a saved quadmix fit"),
+        ("poststratify a.qmx", "one census file"),
+    ],
+)
+def test_a_mistake_is_one_line_before_any_fit_and_changes_nothing(run, monkeypatch, command, message):
+    os.symlink("survey.csv", "soft.csv")
+    os.link("census.csv", "hard.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    monkeypatch.delattr(model, "fit")
+    assert message in run(command, 2)[1]
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_ctrl_c_is_quiet(run, monkeypatch):
+    def interrupted(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(model, "fit", interrupted)
+    assert run(FIT, 130) == ("", "")
+
+
+def test_a_closed_pipe_is_quiet(run):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "quadmix", "fit", "y ~ x", "-"]
+    done = subprocess.run(
+        command, input=Path("survey.csv").read_bytes(), stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
