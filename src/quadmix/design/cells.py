@@ -15,7 +15,7 @@ def distinct_rows(rows: Rows, *extra: Floats | Ints | None) -> tuple[Ints, Ints]
     Rows are told apart by a 64-bit hash; among a million distinct ones, two collide with a chance of 3e-8.
     """
     everyone = np.arange(len(rows))
-    groups = [group for group in rows.groups if group is not None]
+    groups = rows.groups
     if not all(isinstance(group, Indexed) for group in groups):
         return everyone, everyone
     columns = [rows.offset, *extra, *{id(group.codes): group.codes for group in groups}.values()]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Bools, Floats, Ints
 from quadmix.integration.axis import aliasing, trapezoid_error
 from quadmix.integration.lattice import scatter
 from quadmix.integration.roots import solve
@@ -20,8 +20,7 @@ _ORDER = 8
 
 class Cut(NamedTuple):
     values: Floats
-    error: float  # in sds of the function
-    roughest: int  # the axis whose step limits it
+    errors: Floats  # (quantiles, axes) what each axis's step costs, in sds of the function
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
@@ -33,7 +32,7 @@ def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -
 
 
 def quantile_on_grid(
-    cells: Ints, weights: Floats, function: Floats, probabilities: Floats, tol: float, inner_only: bool
+    cells: Ints, weights: Floats, function: Floats, probabilities: Floats, tol: float, along_inner: Bools
 ) -> Cut:
     """Quantiles of `function`, given like `weights` at (N, I) nodes."""
     mean = float((weights * function).sum())
@@ -47,19 +46,18 @@ def quantile_on_grid(
 
     axes = [axis for axis in range(mass.ndim) if mass.shape[axis] > 1]
     changes = np.zeros((len(starts), mass.ndim))
-    for axis in axes[-1:] if inner_only else axes:
+    for axis in axes:
         change = np.nan_to_num(np.abs(np.gradient(level, axis=axis)[known]))
         near = mass[known] / (0.1 + (level[known] - starts[:, None]) ** 2) ** 2
         changes[:, axis] = near @ change
     values, errors = np.empty(len(starts)), np.zeros((len(starts), mass.ndim))
-    chosen = changes.argmax(axis=1)
+    chosen = np.where(along_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
         which = chosen == axis
         values[which], errors[which] = _Lines(mass, level, axis).quantiles(
             probabilities[which], starts[which], tol
         )
-    worst = errors.sum(axis=1).argmax()
-    return Cut(mean + sd * values, float(errors[worst].sum()), int(errors[worst].argmax()))
+    return Cut(mean + sd * values, errors)
 
 
 class _Lines:

@@ -38,22 +38,33 @@ class Grid:
         return Nodes(nodes.points, nodes.centre, nodes.inner, nodes.weights / nodes.weights.sum())
 
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
-        count = len(self.mean)
-        found, errors = np.empty((count, len(probabilities))), np.full(count, np.inf)
+        found = np.empty((len(self.mean), len(probabilities)))
+        errors = np.full(found.shape, np.inf)
         cells, nodes, lattice = self.cells, self.every_node, None
-        for quantity in range(count):
+        for quantity, scaled in enumerate(target.quantities.scaled):
+            # Along the inner axis the cut is always smooth, but the outer steps may have to be very fine.
+            along_inner = np.full(len(probabilities), self.has_rivals and scaled)
+            todo, before = np.arange(len(probabilities)), np.full(len(probabilities), np.inf)
             while True:
-                links = (
-                    target.links(nodes.points)[:, [quantity]]
-                    + nodes.inner * target.quantities.scaled[quantity]
+                links = target.links(nodes.points)[:, [quantity]] + nodes.inner * scaled
+                cut = quantile_on_grid(
+                    cells, nodes.weights, links, probabilities[todo], tol, along_inner[todo]
                 )
-                inner_only = self.has_rivals and bool(target.quantities.scaled[quantity])
-                cut = quantile_on_grid(cells, nodes.weights, links, probabilities, tol, inner_only)
-                found[quantity], errors[quantity] = cut.values, cut.error
-                if cut.error <= tol:
+                error = cut.errors.sum(axis=1)
+                better = error < errors[quantity, todo]
+                found[quantity, todo[better]], errors[quantity, todo[better]] = (
+                    cut.values[better],
+                    error[better],
+                )
+                stalled = scaled & ~along_inner[todo] & (error > before[todo] / 30)
+                before[todo], along_inner[todo[stalled]] = error, True
+                todo, worst = todo[error > tol], cut.errors[error.argmax()]
+                if not len(todo):
                     break
+                if stalled.any():
+                    continue
                 lattice = lattice or Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
-                if not lattice.halve(cut.roughest):
+                if not lattice.halve(int(worst.argmax())):
                     break
                 cells, nodes = lattice.cells, lattice.nodes
         return found, float(errors.max(initial=0.0))

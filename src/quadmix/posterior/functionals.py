@@ -52,20 +52,21 @@ class Functionals:
                 total = total + part.reshape(len(part), len(loading), -1).transpose(1, 0, 2)
         return total
 
-    def lead_noise(self, lead: LeadEffects) -> Floats:
-        """(1 or N, m) the variance over σ² of the lead's own noise."""
-        total = np.zeros((lead.variance.shape[2], len(self.other)))
-        for levels, loads in self.lead:
-            for (a, b), pair in loads.pairs.items():
-                total += (pair @ lead.variance[a, b].T[lead.classes[levels]]).T
-        return total
+    def lead_noise(self, lead: LeadEffects) -> Matrix:
+        """(1 or N, m) or 0: the variance over σ² of the lead's own noise."""
+        return sum(
+            (pair @ lead.variance[a, b].T[lead.classes[levels]]).T
+            for levels, loads in self.lead
+            for (a, b), pair in loads.pairs.items()
+        )
 
-    def prior_noise(self, covariances: list[Floats], sigma_squared: Floats) -> Floats:
-        """(N, m) the variance of unseen effects and residual noise, from each term's covariance (N, q, q)."""
-        total = np.zeros((len(sigma_squared), len(self.other)))
-        for term, loads, sign in self.unseen:
-            for (a, b), pair in loads.pairs.items():
-                total += np.outer(sign * covariances[term][:, a, b], pair.sum(axis=1))
+    def prior_noise(self, covariances: list[Floats], sigma_squared: Floats) -> Matrix:
+        """(N, m) or 0: the variance of unseen effects, from each term's covariance (N, q, q), and of noise."""
+        total = sum(
+            np.outer(sign * covariances[term][:, a, b], pair.sum(axis=1))
+            for term, loads, sign in self.unseen
+            for (a, b), pair in loads.pairs.items()
+        )
         return total if self.noise is None else total + np.outer(sigma_squared, self.noise)
 
     def gaussians(self, conditional: Conditional) -> tuple[Floats, Floats]:
@@ -73,11 +74,57 @@ class Functionals:
         c, rows = conditional, self.on_beta(conditional.lead)
         along = (rows @ c.basis).transpose(0, 2, 1)
         mean = (rows @ c.centre[:, :, None]).transpose(0, 2, 1) + c.z_mean @ along
-        covariances = [root @ root.transpose(0, 2, 1) for root in c.term_roots] if self.unseen else []
-        noise = self.lead_noise(c.lead) + self.prior_noise(covariances, np.ones(len(mean)))
+        noise = self._noise(c, len(self.other))
         if k := c.variance.shape[1]:
             noise += ((rows[:, :, :k] @ c.root) ** 2 @ c.variance[:, :, None])[:, :, 0]
         return mean, c.z_variance @ along**2 + c.sigma[:, :, None] ** 2 * noise.clip(min=0.0)[:, None]
+
+    def within_blocks(self, size: int) -> "Functionals":
+        """The same with `pairs` between the combinations in each run of `size`, for `block_gaussians`."""
+        index = np.arange(len(self.other)).reshape(-1, size)
+        first, second = np.repeat(index, size, axis=1).ravel(), np.tile(index, size).ravel()
+
+        def paired(effects: list[Matrix]) -> Loads:
+            pairs = {
+                (a, b): product(one[first], two[second])
+                for a, one in enumerate(effects)
+                for b, two in enumerate(effects)
+            }
+            return Loads(effects, pairs)
+
+        unseen = [part._replace(loads=paired(part.loads.effects)) for part in self.unseen]
+        return Functionals(
+            self.other, [(levels, paired(loads.effects)) for levels, loads in self.lead], unseen, None
+        )
+
+    def block_gaussians(self, conditional: Conditional, size: int) -> tuple[Floats, Floats]:
+        """(N, I, blocks, size) the means, and (N, I, blocks, size, size) the covariances, at every node."""
+        c, rows = conditional, self.on_beta(conditional.lead)
+        along, (count, inner) = rows @ c.basis, c.weights.shape
+        mean = (rows @ c.centre[:, :, None]).transpose(0, 2, 1) + c.z_mean @ along.transpose(0, 2, 1)
+        blocks = len(self.other) // size
+        along = along.reshape(count, 1, blocks, size, -1)
+        rest = (rows[:, :, : c.root.shape[1]] @ c.root * np.sqrt(c.variance)[:, None]).reshape(
+            count, blocks, size, -1
+        )
+        noise = self._noise(c, blocks * size**2).reshape(count, blocks, size, size) + rest @ rest.swapaxes(
+            2, 3
+        )
+        covariance = (along * c.z_variance[:, :, None, None]) @ along.swapaxes(3, 4)
+        covariance += (c.sigma**2)[:, :, None, None, None] * noise[:, None]
+        return mean.reshape(count, inner, blocks, size), covariance
+
+    def _noise(self, conditional: Conditional, width: int) -> Floats:
+        """(N, width) over σ², all that does not pass through β."""
+        covariances = (
+            [root @ root.transpose(0, 2, 1) for root in conditional.term_roots] if self.unseen else []
+        )
+        ones = np.ones(len(conditional.index))
+        return (
+            np.zeros((len(ones), width))
+            + self.lead_noise(conditional.lead)
+            + self.prior_noise(covariances, ones)
+        )
 
     def unbounded(self, directions: Floats, levels: int, heavy: list[Bools], heavy_sigma: bool) -> Bools:
         """Which have an infinite variance. `heavy` marks each term's sds that have one."""
@@ -89,8 +136,8 @@ class Functionals:
         scale = sum(abs(matrix) @ np.abs(direction).T for matrix, direction in parts)
         found: Bools = (np.abs(along) > 1e-6 * scale).any(axis=1)
         marks = [np.diag(own * 1.0)[None] for own in heavy]
-        spread = self.prior_noise(marks, np.array([heavy_sigma * 1.0]))[0]
-        return found | (spread > 1e-12)
+        spread = self.prior_noise(marks, np.array([heavy_sigma * 1.0]))
+        return found | (np.ravel(spread) > 1e-12)
 
 
 def restate(combinations: Combinations, layout: Layout) -> Functionals:

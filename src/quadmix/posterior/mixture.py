@@ -8,12 +8,13 @@ import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.errors import AccuracyWarning, warn
+from quadmix.integration.shorten import shorten
 from quadmix.integration.target import Nodes, Rule
 from quadmix.posterior import moments
 from quadmix.posterior.coefficients import unbounded
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
 from quadmix.posterior.interface import Combinations, Components, Draws
-from quadmix.posterior.quantiles import mixture_quantiles, shorten
+from quadmix.posterior.quantiles import mixture_quantiles, quantile_features
 from quadmix.progress import batches, showing
 from quadmix.solvers.conditional import Conditional, Solver
 from quadmix.solvers.linalg import BLOCK
@@ -76,7 +77,8 @@ class Mixture:
 
     def moments(self, combinations: Combinations) -> tuple[Floats, Floats]:
         mean, sd = np.empty((2, len(combinations)))
-        for rows, functionals in self._chunks(combinations, 0):
+        for rows in self._chunks(combinations, 0):
+            functionals = restate(combinations.take(rows), self.layout)
             mean[rows], spread = self._moments(functionals)
             sd[rows] = np.where(self._unbounded(functionals), np.inf, spread)
         return mean, sd
@@ -91,8 +93,8 @@ class Mixture:
 
     def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
         found = np.empty((len(combinations), len(probabilities)))
-        for rows, functionals in self._chunks(combinations, 64):
-            found[rows] = self._quantiles(combinations.take(rows), functionals, probabilities)
+        for rows in self._chunks(combinations, 100):
+            found[rows] = self._quantiles(combinations.take(rows), probabilities)
         return found
 
     def components(self, combinations: Combinations) -> Iterator[Components]:
@@ -134,15 +136,14 @@ class Mixture:
     def _scale_quantiles(self) -> dict[tuple[float, ...], tuple[Floats, float]]:
         return {}
 
-    def _chunks(self, combinations: Combinations, each: int) -> Iterator[tuple[slice, Functionals]]:
+    def _chunks(self, combinations: Combinations, each: int) -> Iterator[slice]:
         layout = self.layout
         width = (
             sum(layout.widths)
             + len(layout.frame)
             + (0 if layout.rotation is None else layout.rotation.shape[1])
         )
-        for rows in batches(len(combinations), 4 * BLOCK / (width + each)):
-            yield rows, restate(combinations.take(rows), layout)
+        return batches(len(combinations), 4 * BLOCK / (width + each))
 
     def _unbounded(self, functionals: Functionals) -> Bools:
         return unbounded(functionals, self.tails, self.layout)
@@ -162,14 +163,12 @@ class Mixture:
                 means[part.index], variances[part.index] = functionals.gaussians(part)
         return means.reshape(shape[0] * shape[1], -1), variances.reshape(shape[0] * shape[1], -1)
 
-    def _quantiles(
-        self, combinations: Combinations, functionals: Functionals, probabilities: Floats
-    ) -> Floats:
+    def _quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
         """Many combinations are solved on a short mixture that a few of them, the probes, have chosen.
 
-        It serves each one whose exact mean and sd it reproduces. The others supply the next probes.
+        Those that it does not serve well enough supply the next probes.
         """
-        nodes, tol = self.rule.nodes, self.quantile_tol / 20
+        nodes, tol = self.rule.nodes, self.quantile_tol / 40
         weights = nodes.weights.ravel()
         order = np.argsort(weights)
         matter = np.sort(
@@ -182,29 +181,23 @@ class Mixture:
             means, variances = (
                 v[matter] for v in self._gaussians(restate(combinations.take(rows), self.layout))
             )
-            found[rows] = mixture_quantiles(weights, means, variances, probabilities, tol)
+            found[rows] = mixture_quantiles(weights, means, variances, probabilities, tol)[0]
             return means, variances
 
-        exact = None
+        errors = np.zeros(len(left))
         while len(left) > 4 * _PROBES and len(left) * len(weights) > 100_000 and len(weights) > 60:
-            exact = exact or self._moments(functionals)
-            left = left[np.argsort(exact[1][left], kind="stable")]
+            left = left[np.argsort(errors, kind="stable")]
             probes = left[np.linspace(0, len(left) - 1, _PROBES).astype(np.intp)]
-            chosen, short = shorten(weights, *in_full(probes), found[probes], tol / 10)
-            outer, inner = np.divmod(matter[chosen], nodes.weights.shape[1])
-            few = Nodes(
-                nodes.points[outer], nodes.centre[outer], nodes.inner[outer, inner, None], short[:, None]
+            few, doubt = shorten(
+                nodes, matter, quantile_features(weights, *in_full(probes), found[probes]), tol
             )
             left = np.setdiff1d(left, probes)
             means, variances = self._gaussians(restate(combinations.take(left), self.layout), few)
-            gaps, sd = means - exact[0][left], exact[1][left]
-            good = (np.abs(short @ gaps) <= tol * sd) & (
-                np.abs(short @ (gaps**2 + variances) - sd**2) <= 2 * tol * sd**2
+            found[left], errors = mixture_quantiles(
+                few.weights[:, 0], means, variances, probabilities, tol, doubt
             )
-            found[left[good]] = mixture_quantiles(
-                short, means[:, good], variances[:, good], probabilities, tol
-            )
-            left = left[~good]
+            good = errors <= 2 * tol
+            left, errors = left[~good], errors[~good]
             if good.mean() < 0.1:
                 break
         for rows in batches(len(left), 4 * BLOCK / nodes.weights.size):

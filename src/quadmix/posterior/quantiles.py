@@ -1,4 +1,4 @@
-"""Quantiles of mixtures of Gaussians, and shorter mixtures that have the same ones."""
+"""Quantiles of mixtures of Gaussians."""
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -7,68 +7,66 @@ from quadmix.arrays import Floats, Ints
 from quadmix.integration.roots import solve
 from quadmix.progress import batches
 
-_CACHE = 60_000  # numbers at a time
+_CACHE = 30_000  # numbers at a time
+_ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 def mixture_quantiles(
-    weights: Floats, means: Floats, variances: Floats, probabilities: Floats, tol: float
-) -> Floats:
-    """(m, probabilities) for weights (N,) and components (N, m), to `tol` in units of their spread."""
-    found = np.empty((means.shape[1], len(probabilities)))
+    weights: Floats,
+    means: Floats,
+    variances: Floats,
+    probabilities: Floats,
+    tol: float,
+    doubt: Floats | None = None,
+) -> tuple[Floats, Floats]:
+    """(m, probabilities) for weights (N,) and components (N, m), to `tol` in units of their spread.
+
+    Also (m,) how far, in those units, they would move if `doubt` were added to the weights.
+    """
+    found, shifts = np.empty((2, means.shape[1], len(probabilities)))
+    size = np.abs(weights) / np.abs(weights).sum()
+    both = np.column_stack([weights, np.zeros(len(weights)) if doubt is None else doubt])
     for some in batches(len(found), _CACHE / len(weights)):
-        mean, sd = means[:, some].T.copy(), np.sqrt(variances[:, some].T, order="C")
-        middle, size = mean @ weights, np.abs(weights) / np.abs(weights).sum()
+        mean, variance = means[:, some].T.copy(), variances[:, some].T + 1e-300
+        middle, sd = mean @ weights, np.sqrt(variance, order="C")
         mean -= middle[:, None]
         # Heavy tails inflate the sd far beyond the spread of the quantiles; the mean log does not.
-        total = np.sqrt(sd**2 + mean**2)
-        spread = np.minimum(np.sqrt(total**2 @ size), 2 * np.exp(np.log(total + 1e-150) @ size))
+        squares = variance + mean**2
+        spread = np.sqrt(np.minimum(np.abs(squares @ weights), 4 * np.exp(np.log(squares) @ size)))
         for column, probability in enumerate(probabilities):
             # The upper tail is the lower tail of the negative, where probabilities keep their digits.
             side = 1.0 if probability <= 0.5 else -1.0
-            roots = _roots(weights, side * mean, sd + 1e-150, min(probability, 1 - probability), spread, tol)
+            roots, shifts[some, column] = _roots(
+                both, side * mean, sd, min(probability, 1 - probability), spread, tol
+            )
             found[some, column] = middle + side * roots * (spread > 1e-140)
-    return found
+    return found, shifts.max(axis=1)
 
 
 def _roots(
-    weights: Floats, mean: Floats, sd: Floats, probability: float, spread: Floats, tol: float
-) -> Floats:
-    score, rate = float(ndtri(probability)), 1 / sd
+    both: Floats, mean: Floats, sd: Floats, probability: float, spread: Floats, tol: float
+) -> tuple[Floats, Floats]:
+    score, rate, weights, shifts = float(ndtri(probability)), 1 / sd, both[:, 0].copy(), np.empty(len(mean))
 
     def miss(x: Floats, which: Ints) -> tuple[Floats, Floats]:
         own = slice(None) if len(which) == len(mean) else which
-        z = ((x[:, None] - mean[own]) * rate[own]).clip(-38, 38)
+        z = ((x[:, None] - mean[own]) * rate[own]).clip(-30, 30)
         density = np.exp(-0.5 * z * z) * rate[own]
-        value, slope = ndtr(z) @ weights - probability, np.maximum(density @ weights, 1e-150)
+        (below, doubted), slope = (ndtr(z) @ both).T, np.maximum(density @ weights, 1e-150)
         bend = -(density * z * rate[own]) @ weights / slope
-        newton = -value * np.sqrt(2 * np.pi) / slope
-        return value, newton / (1 + (newton * bend / 2).clip(-0.5, 1.0))  # Halley's step
+        newton, shifts[own] = (probability - below) * _ROOT_TWO_PI / slope, doubted * _ROOT_TWO_PI / slope
+        return below - probability, newton / (1 + (newton * bend / 2).clip(-0.5, 1.0))  # Halley's step
 
     own = mean + score * sd
     low, high = own.min(axis=1) - 0.1 * spread, own.max(axis=1) + 0.1 * spread
-    return solve(miss, (score * spread).clip(low, high), low, high, 0.2 * tol ** (1 / 3) * spread)
+    roots = solve(miss, (score * spread).clip(low, high), low, high, np.sqrt(tol) * spread)
+    return roots, np.abs(shifts) / spread
 
 
-def shorten(
-    weights: Floats, means: Floats, variances: Floats, cuts: Floats, tol: float
-) -> tuple[Ints, Floats]:
-    """A few of the components, with new weights that give these mixtures their moments and their mass at `cuts`.
-
-    Components vary smoothly from node to node, so a few span the rest. They are picked greedily, as in a QR
-    factorisation with pivoting.
-    """
+def quantile_features(weights: Floats, means: Floats, variances: Floats, cuts: Floats) -> Floats:
+    """(N, features) whose weighted sums are the mixtures' moments, and their masses under `cuts`."""
     gaps = means - weights @ means
     squares = gaps**2 + variances
     scale = weights @ squares + 1e-300
-    below = ndtr((cuts - means[:, :, None]) / np.sqrt(variances + 1e-300)[:, :, None]).reshape(
-        len(weights), -1
-    )
-    features = np.column_stack([np.ones(len(weights)), gaps / np.sqrt(scale), squares / scale, 10 * below])
-    wanted, chosen = weights @ features, []
-    left, miss = features * np.sqrt(weights)[:, None], wanted.copy()
-    while np.abs(miss).max() > tol and len(chosen) < min(features.shape):
-        chosen.append(int(np.einsum("nf,nf->n", left, left).argmax()))
-        direction = left[chosen[-1]] / (np.linalg.norm(left[chosen[-1]]) + 1e-300)
-        left -= np.outer(left @ direction, direction)
-        miss -= (miss @ direction) * direction
-    return np.array(chosen), np.linalg.lstsq(features[chosen].T, wanted, rcond=None)[0]
+    below = ndtr((cuts - means[:, :, None]) / np.sqrt(variances + 1e-300)[:, :, None])
+    return np.column_stack([gaps / np.sqrt(scale), squares / scale, 10 * below.reshape(len(weights), -1)])

@@ -76,6 +76,7 @@ class Conditional:
     z_variance: Floats  # (N, I, p)
     root: Floats  # (1 or N, k, k), for the first k of β
     variance: Floats  # (N, k)
+    sites: Floats | None = None  # (2, cells, N) in a binomial model, the Gaussian stand-ins of the cells
 
     @property
     def noise_weights(self) -> Floats:
@@ -87,6 +88,7 @@ class Conditional:
     def size(self) -> int:
         """Roughly how many numbers it holds that are its own."""
         rows = self.lead.rows.size if self.lead.rows.ndim == 3 else 0
+        rows += 0 if self.sites is None else self.sites.size
         return int(rows + 2 * self.lead.gain.size + self.basis.size + 2 * self.z_mean.size + self.root.size)
 
     def split(self, limit: float) -> Iterator["Conditional"]:
@@ -111,6 +113,7 @@ class Conditional:
                 *(v[rows] for v in (self.centre, self.basis, self.z_mean, self.z_variance)),
                 self.root[rows] if len(self.root) > 1 else self.root,
                 self.variance[rows],
+                None if self.sites is None else self.sites[:, :, rows],
             )
 
     def pooled(self) -> Pooled:

@@ -92,7 +92,8 @@ class LogisticSolver(OnScaleSpace):
         roots = self.roots(nodes.points)
         for rows in self._batches(len(nodes), "Coefficients"):
             own, count = [root[rows] for root in roots], rows.stop - rows.start
-            found = self.solve(own, self.settle(own, count).sites)
+            sites = self.settle(own, count).sites
+            found = self.solve(own, sites)
             nothing = np.zeros((count, 1, 0))
             yield Conditional(
                 np.arange(rows.start, rows.stop),
@@ -106,6 +107,7 @@ class LogisticSolver(OnScaleSpace):
                 nothing,
                 found.root,
                 np.ones(found.root.shape[:2]),
+                np.array(sites),
             )
 
     def roots(self, points: Floats) -> list[Floats]:
