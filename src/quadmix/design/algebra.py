@@ -52,16 +52,21 @@ def _too_many() -> FormulaError:
     )
 
 
-def expand(tree: Node, others: tuple[str, ...]) -> tuple[tuple[Product, ...], list[Bar]]:
-    """The fixed terms, by order of interaction, and the group terms. `others` is what `.` stands for."""
-    whole = _Expansion(others).of(tree, 0)
-    return whole.with_intercept(), whole.bars
+def expand(tree: Node, others: tuple[str, ...]) -> tuple[tuple[Product, ...], list[Bar], list[str]]:
+    """The fixed terms by order of interaction, the group terms, and the variables of subtracted terms.
+
+    `others` is what `.` stands for.
+    """
+    expansion = _Expansion(others)
+    whole = expansion.of(tree, 0)
+    return whole.with_intercept(), whole.bars, list(expansion.removed)
 
 
 @dataclass
 class _Expansion:
     others: tuple[str, ...]
     work: int = 0  # terms formed so far, repeats included
+    removed: dict[str, None] = field(default_factory=dict)
 
     def of(self, node: Node, depth: int) -> _Sum:
         if depth > limits.NESTING:
@@ -111,7 +116,8 @@ class _Expansion:
                 raise FormulaError("A group term cannot be subtracted. Leave it out of the formula.")
             else:
                 gives, takes = takes, gives
-                for key in part.terms:
+                for key, product in part.terms.items():
+                    self.removed.update(dict.fromkeys(product))
                     total.terms.pop(key, None)
             if takes:
                 total.terms.pop(frozenset(), None)

@@ -183,7 +183,10 @@ class Scope:
         if not node.args or (name == "I" and (len(node.args) > 1 or node.keywords)):
             raise ValueError(f"{name}() takes a variable, as in {name}(x)")
         if name == "I":
-            return self.walk(node.args[0])
+            value = self.walk(node.args[0])
+            if isinstance(value, Basis):
+                raise ValueError("a term of several columns goes outside I()")
+            return value
         if name == "C":
             return self._factor(node)
         if name in TRANSFORMS:

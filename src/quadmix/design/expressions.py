@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,13 +15,14 @@ from quadmix.errors import FormulaError
 
 _NAME = rf"(?!\d|\.\d)[.{LETTER}]+"
 _PIECE = re.compile(
-    rf"(?P<quoted>{QUOTED})|(?P<name>{_NAME})|\d*\.?\d*(?<=[\d.])(?:[eE][-+]?\d+)?|%in%|&&|\|\||!=|.",
+    rf"{QUOTED}|(?P<name>{_NAME})|\d*\.?\d*(?<=[\d.])(?:[eE][-+]?\d+)?|%in%|&&|\|\||!=|.",
     re.DOTALL,
 )
+_ESCAPE = re.compile(r"""\\(?:([\\'"nrtxuU])|.)""", re.DOTALL)  # any other backslash stands for itself
 # Replaced before parsing, so that they bind as they do in R.
 _FROM_R = {
-    **{"^": "**", "%in%": " in ", "!": " not ", "TRUE": "True", "FALSE": "False"},
-    **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "\n": " ", "\r": " ", "#": "?"},
+    **{"^": "**", "%in%": "in", "!": "not", "TRUE": "True", "FALSE": "False"},
+    **{"&": "and", "&&": "and", "|": "or", "||": "or", "\n": " ", "\r": " ", "#": "?"},
 }
 _KEYWORDS = {"and", "or", "not", "in", "True", "False", "None"}
 _SYNONYMS = {"factor": "C", "as.factor": "C"}
@@ -83,18 +83,18 @@ def parse_expression(text: str) -> Expression:
 
     def swap(found: re.Match[str]) -> str:
         piece = found[0]
-        if (
-            piece in _FROM_R
-            or piece in _KEYWORDS
-            or not (found["name"] or (found["quoted"] and piece[0] == "`"))
-        ):
-            return _FROM_R.get(piece, piece)
+        if piece in _FROM_R or piece in _KEYWORDS:
+            return f" {_FROM_R.get(piece, piece)} "
+        if found["name"] and piece[0] == "." and re.search(r"""[])`'"]\s*$""", text[: found.start()]):
+            raise _refusal(text, "methods and attributes are not allowed (center(x) subtracts a mean)")
+        if not found["name"] and not re.fullmatch("`[^`]*`", piece):
+            return _ESCAPE.sub(lambda escape: escape[0] if escape[1] else "\\" + escape[0], piece)
         names[f"_{len(names)}"] = piece if found["name"] else quote(piece[1:-1])
         return f" _{len(names) - 1} "
 
+    source = _PIECE.sub(swap, text).strip()
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(_PIECE.sub(swap, text).strip(), mode="eval").body
+        tree = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise _refusal(text, "it is not a valid expression") from None
     _check(tree, text)
@@ -114,13 +114,14 @@ def _refusal(text: str, reason: str) -> FormulaError:
 
 
 def _check(tree: ast.AST, text: str) -> None:
-    pending = [(tree, 0)]
+    pending = [(tree, 0, 0)]
     while pending:
-        node, depth = pending.pop()
+        node, depth, calls = pending.pop()
+        calls += isinstance(node, ast.Call)
+        if calls > limits.CALL_NESTING:
+            raise _refusal(text, f"its calls are nested more than {limits.CALL_NESTING} deep")
         if depth + len(getattr(node, "values", ())) > limits.NESTING:
             raise _refusal(text, f"it is nested more than {limits.NESTING} deep")
-        if isinstance(node, ast.Attribute):
-            raise _refusal(text, "methods and attributes are not allowed (center(x) subtracts a mean)")
         if not isinstance(node, _ALLOWED) or None in getattr(node, "keys", ()):
             raise _refusal(text, f"{type(node).__name__} syntax is not allowed")
         if isinstance(node, ast.Call) and (
@@ -129,7 +130,7 @@ def _check(tree: ast.AST, text: str) -> None:
             raise _refusal(text, "only a function's name can be called, with plain arguments")
         if isinstance(node, ast.Constant) and not isinstance(node.value, int | float | str | None):
             raise _refusal(text, f"{shown(node.value)} is not a number or text")
-        pending += [(child, depth + 1) for child in ast.iter_child_nodes(node)]
+        pending += [(child, depth + 1, calls) for child in ast.iter_child_nodes(node)]
 
 
 class _Standardise(ast.NodeTransformer):
@@ -200,6 +201,10 @@ def check_calls(expression: Expression, own: Collection[str]) -> None:
     """Refuse a call of anything but the listed functions and the user's `own`."""
     known = {*ELEMENTWISE, *TRANSFORMS, *CONTRASTS, "C", "I", *own}
     for name, text in expression.calls:
+        if name == "C" and text != expression.text:
+            raise FormulaError(
+                f"{shown(text)} cannot be inside an expression. Write it as a term of its own."
+            )
         if name not in known:
             remedy = advice(name) or (
                 f"{closest(name, known)}Pass a function of your own as context={{{shown(name)}: function}}."

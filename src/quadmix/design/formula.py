@@ -44,6 +44,7 @@ class Formula:
     fixed: tuple[Product, ...]
     groups: tuple[GroupSpec, ...]
     offsets: tuple[str, ...]
+    removed: tuple[str, ...]  # variables after a minus sign
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
@@ -122,11 +123,13 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
     except RecursionError:
         raise FormulaError("The formula chains too many operators. Simplify it.") from None
     # Two stand-ins let `.^2` expand before it is known which columns are taken.
-    products, bars = expand(tree, ("`.1`", "`.2`") if columns else ())
+    products, bars, removed = expand(tree, ("`.1`", "`.2`") if columns else ())
     if columns:
         offsets = [name for product in products for name in product if _offset(name)]
         taken = set(columns_of((*outcomes, *offsets, *(name for bar in bars for name in bar.sources))))
-        products, bars = expand(tree, tuple(quote(name) for name in columns if name not in taken))
+        products, bars, removed = expand(tree, tuple(quote(name) for name in columns if name not in taken))
+    if negative := [inner for name in removed if (inner := _offset(name))]:
+        raise FormulaError(f"An offset cannot be subtracted. Write + offset(-({negative[0]})).")
     offsets = [inner for product in products if len(product) == 1 and (inner := _offset(product[0]))]
     fixed = tuple(product for product in products if len(product) != 1 or not _offset(product[0]))
     groups = tuple(GroupSpec(bar.effects, _sources(bar), bar.correlated) for bar in bars)
@@ -135,7 +138,7 @@ def _parse(text: str, columns: tuple[str, ...]) -> Formula:
         raise FormulaError(
             f"The formula {shown(text)} has no term to estimate. Add one, or keep the intercept."
         )
-    return Formula(text, left, outcomes, fixed, groups, tuple(offsets))
+    return Formula(text, left, outcomes, fixed, groups, tuple(offsets), tuple(removed))
 
 
 def _sides(text: str) -> tuple[str, str]:

@@ -28,7 +28,7 @@ def column_names(data: Any) -> list[Any]:
         return list(data.columns.tolist())
     if isinstance(data, Mapping):
         return list(data)
-    if _library(data) == "polars" and hasattr(data, "columns" if not hasattr(data, "collect") else "collect"):
+    if _library(data) == "polars" and hasattr(data, "collect_schema"):
         return list(data.collect_schema().names())
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):
         return list(data.column_names)

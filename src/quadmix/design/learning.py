@@ -127,10 +127,13 @@ def _find(request: Request, ask: Ask) -> _Findings:
                 call, learners[call], [answer.summaries[call] for answer in passes[-1]], summaries, states
             )
     shapes, labels, cells = _merged(passes)
+    width = 0
     for call in direct:
         with blaming(call):
             apply = TRANSFORMS[parse_expression(call).function or ""][1]
-            shapes[call] = shape_of(apply(np.empty(0), states[call]))
+            shapes[call] = shape = shape_of(apply(np.empty(0), states[call]))
+        if (width := width + len(shape.suffixes)) > limits.COLUMNS:
+            raise FormulaError(f"The transforms give more than {limits.COLUMNS:,} columns. Lower their df.")
     return _Findings(report, kinds, states, shapes, labels, cells)
 
 

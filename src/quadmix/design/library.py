@@ -27,7 +27,8 @@ from quadmix.errors import FormulaError
 
 # The vowel marks of Hebrew, Arabic and the Indic and Thai scripts are not in \w.
 LETTER = r"\w\u0300-\u036f\u0591-\u05f4\u064b-\u065f\u0900-\u0e7f"
-QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+# An unclosed quotation runs to the end, so that it is scanned once and not again from each later quote.
+QUOTED = r"""`[^`]*`?|"(?:[^"\\]|\\.)*"?|'(?:[^'\\]|\\.)*'?"""
 
 CONTRASTS: dict[str, Any] = {
     **{
@@ -68,7 +69,7 @@ _WORD = re.compile(f"[.{LETTER}]")
 
 def masked(text: str) -> str:
     """The text with the inside of every quotation blanked, so that brackets there do not count."""
-    return re.sub(QUOTED, lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][0], text)
+    return re.sub(QUOTED, lambda found: found[0][0] + "_" * (len(found[0]) - 2) + found[0][1:][-1:], text)
 
 
 def syntax_tree(text: str) -> Node:

@@ -2,7 +2,8 @@
 
 FORMULA_LENGTH = 20_000  # characters
 EXPRESSION_LENGTH = 2_000  # characters of one call such as I(...), or of the left side
-NESTING = 100  # levels of brackets, calls and chained operators
+NESTING = 100  # levels of brackets and chained operators
+CALL_NESTING = 10
 INTERACTION_ORDER = 8  # variables in one term
 COLUMNS = 2_000  # fixed-effect columns, and terms of a formula
 EFFECTS = 50  # columns to the left of one bar

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from quadmix.arrays import Bools, Floats, Ints, Matrix
+from quadmix.arrays import Ints, Matrix
 from quadmix.design.build import Built, build, in_use
 from quadmix.design.columns import Columns
 from quadmix.design.encoder import Encoded
 from quadmix.design.frames import as_frame, as_series
-from quadmix.design.labels import plain, texts
+from quadmix.design.labels import texts
+from quadmix.design.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
 from quadmix.design.response import Response, RowReport, checked, per_row
-from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.design.rows import Rows, Term
 from quadmix.design.table import Column
 from quadmix.design.wording import closest, count_of, listing, shown
 from quadmix.errors import DataError
@@ -142,12 +143,14 @@ class MatrixEncoder:
         matrices = {key: self._aligned(key, data[key], widths[key]) for key in wanted or data}
         if not matrices:
             raise DataError("The new data hold no matrix. Give one, so that the number of rows is known.")
-        size = _common_length(matrices)
-        gaps = np.logical_or.reduce([_gaps(key, m, allow=missing == "skip") for key, m in matrices.items()])
-        fixed = Columns.from_array(self.fixed_names, _dense(matrices.get("fixed", np.empty((size, 0)))))
+        size = common_length(matrices)
+        gaps = np.logical_or.reduce(
+            [incomplete_rows(key, m, allow=missing == "skip") for key, m in matrices.items()]
+        )
+        fixed = Columns.from_array(self.fixed_names, dense(matrices.get("fixed", np.empty((size, 0)))))
         kept = np.flatnonzero(~gaps) if gaps.any() else None
         groups = tuple(
-            _compact(matrices[t.factor] if kept is None else matrices[t.factor][kept])
+            compact(matrices[t.factor] if kept is None else matrices[t.factor][kept])
             if t.factor in wanted
             else None
             for t in self.terms
@@ -156,7 +159,7 @@ class MatrixEncoder:
         return Encoded(rows, kept, tuple(term.levels[:0] for term in self.terms))
 
     def _aligned(self, key: str, given: Any, width: int) -> Matrix:
-        matrix, labels = _matrix(key, given)
+        matrix, labels = read_matrix(key, given)
         known = self.labels.get(key)
         if labels is not None and known is not None and not labels.equals(known):
             positions = labels.get_indexer(known)
@@ -189,8 +192,8 @@ def from_matrices(
             f"{named[0]} must be values here, as there is no frame to hold a column of that name."
         )
     Response.of(("y",), "gaussian", given)
-    if np.ndim(y) == 2 and np.shape(y)[1] == 1:
-        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    if getattr(y, "shape", ())[1:] == (1,):
+        y = as_frame(y).iloc[:, 0] if hasattr(y, "columns") else np.asarray(y)[:, 0]
     outcome = as_series(y, "y")
     if not len(outcome):
         raise DataError("y has no rows. Check any filter that was applied to the data.")
@@ -198,23 +201,23 @@ def from_matrices(
     vectors |= {
         role: Column(role, per_row(role, value, len(outcome))).numbers for role, value in given.items()
     }
-    read = {key: _matrix(key, value) for key, value in (dict(groups) | in_use(fixed=fixed)).items()}
+    read = {key: read_matrix(key, value) for key, value in (dict(groups) | in_use(fixed=fixed)).items()}
     matrices = {key: matrix for key, (matrix, _) in read.items()}
     labels = {key: found for key, (_, found) in read.items() if found is not None}
-    _common_length(vectors | {f"{key} ": matrix for key, matrix in matrices.items()})
+    common_length(vectors | {f"{key} ": matrix for key, matrix in matrices.items()})
     for key, matrix in (*((role, v[:, None]) for role, v in vectors.items()), *matrices.items()):
-        _gaps(key, matrix, allow=False)
+        incomplete_rows(key, matrix, allow=False)
     for role in given:
         checked(role, vectors[role])
     if empty := [key for key in groups if matrices[key].shape[1] == 0]:
         raise DataError(f"The group {shown(empty[0])} has no columns. Leave it out.")
     terms = tuple(Term(key, (), labels.get(key, pd.RangeIndex(matrices[key].shape[1]))) for key in groups)
-    columns = _dense(matrices.get("fixed", np.empty((len(outcome), 0))))
+    columns = dense(matrices.get("fixed", np.empty((len(outcome), 0))))
     if not terms and not columns.shape[1]:
         raise DataError("The model has no coefficient. Give a matrix in groups or as fixed.")
     names = _fixed_names(labels.get("fixed"), columns.shape[1], terms)
     rows = Rows(
-        Columns.from_array(names, columns), tuple(_compact(matrices[key]) for key in groups), **vectors
+        Columns.from_array(names, columns), tuple(compact(matrices[key]) for key in groups), **vectors
     )
     index = outcome.index
     if rows.weights is not None and not rows.weights.all():
@@ -239,82 +242,3 @@ def _fixed_names(labels: pd.Index | None, width: int, terms: tuple[Term, ...]) -
         if any(name.startswith(f"{term.factor}[") for name in names):
             taken.update(f"{term.factor}[{level}]" for level in texts(term.levels))
     return tuple(f"`{name}`" if name in taken else name for name in names)
-
-
-def _is_sparse(matrix: Matrix) -> bool:
-    return sparse.issparse(matrix)
-
-
-def _matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
-    """A float64 array or a CSR matrix, and its column names if it has any. A vector is one column."""
-    labels = None
-    if isinstance(given, pd.Series):
-        given = given.to_frame()
-    if hasattr(given, "columns"):
-        frame: Any = as_frame(given)
-        if not frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-            labels = plain(frame.columns)
-            if not labels.is_unique:
-                raise DataError(
-                    f"{shown(key)} repeats the columns {listing(labels[labels.duplicated()])}. Rename them."
-                )
-        dtypes = set(frame.dtypes)
-        if dtypes and all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in dtypes):
-            given = frame.sparse.to_coo()
-        elif all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
-            given = frame.to_numpy(dtype=np.float64)
-        else:
-            given = np.column_stack(
-                [Column(f"{key}[{name}]", column).numbers for name, column in frame.items()]
-            )
-    try:
-        matrix = given if _is_sparse(given) else np.ma.filled(np.asanyarray(given))
-        if matrix.dtype.kind not in "fiubO" or matrix.ndim not in (1, 2) or np.ma.is_masked(given):
-            raise ValueError(f"it has type {matrix.dtype} and shape {matrix.shape}, or masked entries")
-        matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
-        if not _is_sparse(matrix):
-            return np.asarray(matrix, dtype=np.float64), labels
-        matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{shown(key)} must be a matrix of real numbers, but {error}. Convert it.") from error
-    return matrix, labels
-
-
-def _common_length(arrays: Mapping[str, Matrix]) -> int:
-    lengths = {key: int(array.shape[0]) for key, array in arrays.items()}
-    if len(set(lengths.values())) > 1:
-        sizes = ", ".join(f"{shown(key.strip())} has {length:,}" for key, length in lengths.items())
-        raise DataError(f"The numbers of rows differ: {sizes}. Give each one row for each observation.")
-    return next(iter(lengths.values()))
-
-
-def _gaps(key: str, matrix: Matrix, allow: bool) -> Bools:
-    """The rows with a missing value, if those are allowed. An infinite value never is."""
-    # A row's sum shows any such entry, with no temporary of the matrix's size.
-    with np.errstate(all="ignore"):
-        gaps = np.asarray(~np.isfinite(matrix @ np.ones(matrix.shape[1])))
-    if gaps.any():
-        suspect = matrix[np.flatnonzero(gaps)]
-        entries = suspect.data if _is_sparse(suspect) else suspect
-        huge = np.isinf(entries).any() or not np.isnan(entries).any()
-        if huge or not allow:
-            raise DataError(
-                f"{shown(key)} has {'infinite' if huge else 'missing (NaN)'} values, the first in row "
-                f"{gaps.argmax()} of {count_of(int(gaps.sum()), 'such row')}. Correct or remove those rows."
-            )
-    return gaps
-
-
-def _dense(matrix: Matrix) -> Floats:
-    return np.asarray(matrix.toarray() if _is_sparse(matrix) else matrix)
-
-
-def _compact(matrix: Matrix) -> Indexed | Matrix:
-    """A sparse matrix with at most one entry in each row as codes, which the solvers reduce far faster."""
-    if not _is_sparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
-        return matrix
-    codes, values = np.zeros(len(entries), dtype=np.intp), np.zeros(len(entries))
-    codes[entries > 0], values[entries > 0] = matrix.indices, matrix.data
-    return Indexed(codes, None if (values == 1).all() else values[:, None])

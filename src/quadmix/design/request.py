@@ -52,7 +52,8 @@ class Request:
             if expression.calls:
                 check_calls(expression, own)
         columns = columns_of(formula.expressions)
-        require_columns(columns, names, FormulaError)
+        # A misspelt name in `. - id` would leave the column in the model.
+        require_columns((*columns, *columns_of(formula.removed)), names, FormulaError)
         require_columns(reserved, names)
         response = Response.of(formula.outcomes, family, given)
         return cls(formula, response, tuple(dict.fromkeys((*columns, *reserved))), own, missing, levels or {})
