@@ -34,6 +34,7 @@ __all__ = ["coefficients", "group_effects", "poststratified", "predictive_check"
 
 _MOST_LABELS = 60
 _LONGEST_LABEL = 40
+_SCORES = np.linspace(-3, 3, 13, dtype=float)
 
 
 def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
@@ -108,18 +109,14 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     if len(panels) < len(names):
         raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
 
-    # The density is the slope of the distribution function, which is known at its quantiles.
-    levels = ndtr(np.linspace(-3, 3, 31))
-    quantiles = record.posterior.scale_quantiles(levels)
+    quantiles = record.posterior.scale_quantiles(ndtr(_SCORES))
     sizes = {name: term.size for term in record.terms for name in cor_names(term)}
     for name, panel in zip(names, panels, strict=False):
-        cuts, prior = quantiles[record.scale_names.index(name)], priors[name]
-        cuts = cuts[cuts <= cuts[15] + 8 * (cuts[20] - cuts[10])]  # a heavy tail would flatten the rest
-        x, density = _density(cuts, levels[: len(cuts)], -1.0 if name in sizes else 0.0)
+        prior = priors[name]
+        x, density = _density(quantiles[record.scale_names.index(name)], name in sizes)
         panel.fill_between(x, density, color="C0", alpha=0.5, linewidth=0, label="Posterior")
-        low, high = (
-            (-1, 1) if name in sizes else (max(2 * cuts[0] - cuts[15], 0), 1.3 * cuts[-1] - 0.3 * cuts[15])
-        )
+        margin = (x[-1] - x[0]) / 4
+        low, high = (-1, 1) if name in sizes else (max(x[0] - margin, 0), x[-1] + margin)
         if not isinstance(prior, Flat):
             x = np.linspace(low, high, 202)[1:-1]
             panel.plot(x, _prior_density(prior, x, sizes.get(name, 0)), color="C1", label="Prior")
@@ -193,13 +190,20 @@ def _intervals(
     return ax
 
 
-def _density(cuts: Floats, levels: Floats, floor: float) -> tuple[Floats, Floats]:
-    widths = np.diff(cuts)
-    apart = widths > 0
-    x, density = (cuts[:-1] + widths / 2)[apart], np.diff(levels)[apart] / widths[apart]
-    # Quantiles crowd at a boundary that has density, where their differences are mostly error.
-    clear = x - floor > 0.01 * (cuts[-1] - floor)
-    return np.r_[cuts[0], x[clear]], np.r_[density[clear][0], density[clear]]
+def _density(quantiles: Floats, is_correlation: bool) -> tuple[Floats, Floats]:
+    """Points of a density, as the slope of the distribution function through the quantiles at `_SCORES`.
+
+    On an unbounded axis, quantiles are nearly a line in the normal score, so a few of them are enough.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    to_axis, back = (np.arctanh, np.tanh) if is_correlation else (np.log, np.exp)
+    scores = np.linspace(_SCORES[0], _SCORES[-1], 61)
+    x = back(PchipInterpolator(_SCORES, to_axis(quantiles))(scores))
+    widths = np.diff(x)
+    # A heavy tail would flatten the rest.
+    wanted = (widths > 0) & (x[1:] <= x[30] + 8 * (x[40] - x[20]))
+    return (x[:-1] + widths / 2)[wanted], np.diff(ndtr(scores))[wanted] / widths[wanted]
 
 
 def _prior_density(prior: Any, x: Floats, size: int) -> Floats:

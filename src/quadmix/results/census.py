@@ -40,11 +40,16 @@ def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: s
             "matrices by population, and give those to predict()."
         )
     keys = _keys(by)
-    frame = as_frame(
-        census, [*record.encoder.variables, *keys, *([weights] if isinstance(weights, str) else [])]
-    )
-    data = read(record, frame, record.factors, "raise")
-    areas, index = _areas(frame, keys)
+    variables = record.encoder.variables
+    frame = as_frame(census, [*variables, *keys, *([weights] if isinstance(weights, str) else [])])
+    coded = {key: factorize(frame[key]) for key in keys}
+    # Finding the distinct labels of a text column is most of the cost, so the model reuses that work.
+    columns: dict[str, Any] = {name: frame[name] for name in variables}
+    for name in set(variables) & set(coded):
+        if record.encoder.kinds.get(name) == "text" and pd.api.types.is_string_dtype(coded[name][1]):
+            columns[name] = pd.Categorical.from_codes(*coded[name], validate=False)
+    data = read(record, pd.DataFrame(columns, index=frame.index, copy=False), record.factors, "raise")
+    areas, index = _areas(coded, len(frame))
     counts = _counts(frame, weights)
     population = totals(areas, counts, len(index))
     if not population.all():
@@ -66,10 +71,10 @@ def _keys(by: By) -> list[Any]:
     return keys
 
 
-def _areas(frame: pd.DataFrame, keys: list[Any]) -> tuple[Ints, pd.Index]:
-    if not keys:
-        return np.zeros(len(frame), np.intp), pd.Index(["all"])
-    codes, labels = zip(*(factorize(frame[key]) for key in keys), strict=True)
+def _areas(coded: dict[Any, tuple[Ints, pd.Index]], rows: int) -> tuple[Ints, pd.Index]:
+    if not coded:
+        return np.zeros(rows, np.intp), pd.Index(["all"])
+    keys, (codes, labels) = list(coded), zip(*coded.values(), strict=True)
     for key, own in zip(keys, codes, strict=True):
         if own.min() < 0:
             raise DataError(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Ints
 from quadmix.design.encoder import Encoder
 from quadmix.design.wording import shown
 from quadmix.errors import DataError, QuadmixError

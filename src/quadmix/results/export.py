@@ -74,7 +74,8 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
 
 def _chains(values: Floats) -> Floats:
     """(m, draws) as (chains, draws a chain, m)."""
-    return values.T.reshape(math.gcd(values.shape[1], _CHAINS), -1, len(values))
+    count = values.shape[1]
+    return values.T.reshape(math.gcd(count, _CHAINS) if count >= _CHAINS**2 else 1, -1, len(values))
 
 
 def _count(cells: Cells) -> int:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,13 @@ from quadmix.results import parameters, variance
 from quadmix.results.census import By, read_census
 from quadmix.results.draws import sample
 from quadmix.results.export import to_arviz
+from quadmix.results.loo import Loo, leave_out
 from quadmix.results.newdata import Groups, own_cells, to_predict
 from quadmix.results.poststratify import poststratify, sample_poststratified
 from quadmix.results.predict import predict, sample_predictions
 from quadmix.results.record import Record
 from quadmix.results.simulation import Seed
 from quadmix.results.summary import Summary
-
-if TYPE_CHECKING:
-    from quadmix.results.loo import Loo
 
 
 class Fit:
@@ -285,7 +283,7 @@ class Fit:
         """Joint draws of what `poststratify` summarises: a row for each draw, a column for each area."""
         return sample_poststratified(read_census(self._record, census, by, weights, new_levels), draws, seed)
 
-    def loo(self, group: str | None = None, *, data: Any = None) -> "Loo":
+    def loo(self, group: str | None = None, *, data: Any = None) -> Loo:
         """Score how well each row is predicted when it is left out, with no refit.
 
         Parameters
@@ -300,8 +298,6 @@ class Fit:
         Loo
             With `elpd`, its standard error `se`, `p_loo`, and the Series `pointwise`.
         """
-        from quadmix.results.loo import leave_out
-
         group = None if group is None else parameters.find_factor(self._record, group)
         cells, index = own_cells(self._record, data, "loo()")
         return leave_out(self._record, cells.rows, index, group)

@@ -62,7 +62,7 @@ class Cells:
         return self._complete(rows.fixed.sums(codes, size, weights), groups, offset)
 
     def distinct(self, *extra: Floats | None) -> tuple[Ints, Ints]:
-        """A position for each distinct linear predictor and `extra` values; each row's place among them."""
+        """As `distinct_rows`, with no regard to the terms that are left out."""
         groups = tuple(group for t, group in enumerate(self.rows.groups) if self._counts(t))
         return distinct_rows(replace(self.rows, groups=groups), *extra)
 

@@ -14,7 +14,9 @@ from quadmix.results.simulation import Simulation
 from quadmix.results.tables import as_table, cuts, estimates_of_draws
 
 _LOGISTIC_VARIANCE = np.pi**2 / 3
-_WORK = 200_000_000  # rows × draws that R² takes on before it uses fewer draws
+_WORK = 100_000_000  # rows × draws that R² takes on before it uses fewer draws
+_ICC_DRAWS = 10_000
+_ICC_WORK = 50_000_000  # the same for the ICC, in coefficients × draws
 _FEWEST_DRAWS = 400
 
 
@@ -35,8 +37,10 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
         shares = _shares(rows)
         squares, noise = [_mean_square(g, shares) for g in rows.groups], float(shares @ noise_variances(rows))
 
+    # Balanced draws keep the scales on the nodes, which would put steps in the quantiles of their ratio.
+    count = min(max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), _ICC_DRAWS)
     parts = []
-    for batch in record.posterior.balanced_draws():
+    for _, batch in Simulation.random(record, count, 0).batches():
         variances = np.zeros((len(factors), len(batch.sigma)))
         for term, root, square in zip(record.terms, batch.roots, squares, strict=True):
             variances[factors.index(term.factor)] += np.einsum("sik,ij,sjk->s", root, square, root)
@@ -49,16 +53,21 @@ def r2(cells: Cells, prob: float) -> pd.DataFrame:
     """The variance of the fitted values over that plus the residual variance, draw by draw."""
     record, probabilities, shares = cells.record, cuts(prob), _shares(cells.rows)
     noise = float(shares @ noise_variances(cells.rows))
-    positions, inverse = cells.distinct()
-    cells, shares = cells.take(positions), totals(inverse, shares, len(positions))
+    cells, shares = _merged(cells, shares)
     simulation = Simulation.balanced(record)
     if len(cells) * simulation.count > _WORK:
         simulation = Simulation.random(record, max(_WORK // len(cells), _FEWEST_DRAWS), 0)
 
     fitted, residual = _spread(simulation, cells, shares, noise)
-    fixed, _ = _spread(simulation, Cells(record, cells.rows, (None,) * len(record.terms)), shares, noise)
+    without_groups = Cells(record, cells.rows, (None,) * len(record.terms))
+    fixed, _ = _spread(simulation, *_merged(without_groups, shares), noise)
     draws = np.array([fitted, fixed]) / (fitted + residual)
     return as_table(estimates_of_draws(draws, probabilities), pd.Index(["conditional", "marginal"]))
+
+
+def _merged(cells: Cells, shares: Floats) -> tuple[Cells, Floats]:
+    positions, inverse = cells.distinct()
+    return cells.take(positions), totals(inverse, shares, len(positions))
 
 
 def _spread(simulation: Simulation, cells: Cells, shares: Floats, noise: float) -> tuple[Floats, Floats]:
