@@ -53,7 +53,7 @@ def test_new_labels_get_codes_past_the_levels(frame):
         ("(1|k)", {"k": "03"}, "numbers at the fit.*'03' against 3"),
         ("(1|code)", {"code": 3}, "text at the fit.*3 against '03'"),
         ("(1|code)", {"code": "3"}, "'3' against '03'"),
-        ("(1|g)", {"g": ["OH", "IA", "UT"] * 40}, "No label of 'g' matches"),
+        ("(1|g)", {"g": ["OH", "IA", "UT", "ME"] * 30}, "No label of 'g' matches"),
         ("x", {"x": "1.5"}, "numbers at the fit"),
         ("f", {"f": 1}, "text at the fit"),
         ("b", {"b": 2}, "booleans at the fit"),

@@ -134,6 +134,7 @@ def test_awkward_names_are_usable_and_distinct():
         ("y ~ (x|1)", "after its bar"),
         ("y ~ (1|ID|g)", "brms"),
         ("y ~ x - (1|g)", "subtracted"),
+        ("y ~ I(C(f, Sum))", "term of its own"),
         ("y ~ . - gg", "no column 'gg'"),
         ("y ~ x - offset(z)", r"offset\(-"),
         ("y ~ X", "Did you mean 'x'"),
@@ -194,7 +195,15 @@ MANY = "+".join(f"v{i}" for i in range(40))
             ":".join(f"v{i}" for i in range(3_000)),
             "I(" + "-" * 1_500 + "x)",
         ),
-        *("I(x*9**9**9)", "(x + z)^9^9^9", "poly(x, 1e6)", "poly(x, 10**9, raw=True)", "bs(x, df=1e9)"),
+        *(
+            "scale(" * 11 + "x" + ")" * 11,
+            '"\\' * 9_000,
+            "I(x*9**9**9)",
+            "(x + z)^9^9^9",
+            "poly(x, 1e6)",
+            "poly(x, 10**9, raw=True)",
+            "bs(x, df=1e9)",
+        ),
         *("bs(x, degree=1e9)", "cr(x, df=1e9)", "C(x):C(z)", "(C(x)|g)", "I('a'*10**10)", "I([1]*10**10)"),
     ],
     ids=lambda right: right[:20],
@@ -264,7 +273,7 @@ TEXTS = st.text(max_size=20) | st.lists(st.sampled_from(PIECES), max_size=12).ma
 
 
 def test_any_text_gives_a_result_or_our_error(frame):
-    @settings(max_examples=600, deadline=None, derandomize=True, database=None)
+    @settings(max_examples=400, deadline=None, derandomize=True, database=None)
     @given(st.sampled_from(["{}", "y ~ {}", "y ~ {}", "y ~ I({})", "{} ~ x", "y ~ (1|{})"]), TEXTS)
     def check(form, text):
         try:

@@ -114,6 +114,15 @@ def test_factorize_agrees_with_numpy(labels, dtype):
         np.testing.assert_array_equal(codes, inverse)
 
 
+def test_a_long_frame_with_a_level_only_in_its_last_row():
+    codes = np.append(np.arange(260_000) % 2, 2)
+    labels = np.array(["a", "b", "c"], dtype=object)[codes]
+    data = {"y": codes, "g": labels, "h": pd.Categorical(labels, list("abcd")), "k": codes}
+    built = build("y ~ (1|g) + (1|h) + (1|k)", data)
+    np.testing.assert_array_equal([group.codes for group in built.rows.groups], [codes] * 3)
+    assert [len(term.levels) for term in built.encoder.terms] == [3, 3, 3]
+
+
 def test_factorize_marks_missing_and_drops_unused_levels():
     codes, levels = factorize(pd.Series(pd.Categorical(["b", None, "c"], ["a", "c", "b"])))
     assert (codes.tolist(), levels.tolist()) == ([1, -1, 0], ["c", "b"])
@@ -272,6 +281,14 @@ def test_values_for_each_row_are_taken_by_position(frame):
     built = build("y ~ x", frame, weights=frame["z"][::-1], frequencies=list(frame["k"]))
     np.testing.assert_array_equal(built.rows.weights, frame["z"].to_numpy()[::-1])
     np.testing.assert_array_equal(built.rows.frequencies, frame["k"])
+
+
+def test_later_edits_of_the_data_do_not_reach_the_rows():
+    data = {name: np.array([1.0, 2, 3]) for name in "yxw"}
+    rows = build("y ~ 0 + x", data, weights=data["w"]).rows
+    for column in data.values():
+        column[:] = 0
+    np.testing.assert_array_equal([rows.y, rows.fixed.transposed()[0], rows.weights], [[1, 2, 3]] * 3)
 
 
 def test_a_level_with_only_rows_of_zero_weight_is_absent(frame):

@@ -24,7 +24,7 @@ class Built(Generic[AnyEncoder]):
     """A model's arrays, and the means to code new data alike."""
 
     encoder: AnyEncoder
-    rows: Rows  # may be views of the user's columns: never write to them
+    rows: Rows  # its arrays may be shared with one another: never write to them
     report: RowReport
     index: pd.Index  # the frame's index of the rows used
 

@@ -32,7 +32,8 @@ def _objects(objects: Any) -> tuple[Ints, pd.Index]:
 
 def _examples(keys: Any) -> tuple[Ints, Ints]:
     """Codes for the keys, and a row that has each."""
-    codes, found = pd.factorize(keys)
+    # Left to itself, pandas sizes its hash table for the rows and not for the far fewer labels.
+    codes, found = pd.factorize(keys, size_hint=len(keys) // 8)
     rows = np.empty(len(found), dtype=np.intp)
     rows[codes] = np.arange(len(codes))
     return codes, rows

@@ -14,6 +14,7 @@ from quadmix.design.distinct import distinct, sorted_codes
 from quadmix.design.wording import listing, shown
 from quadmix.errors import DataError
 
+_FIRST_ROWS = 4_096  # often enough to meet every level, which spares a pass over the rest
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
@@ -98,13 +99,18 @@ def plain(levels: pd.Index) -> pd.Index:
         single = getattr(levels.dtype, "itemsize", 8) == 4
         numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
         whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63))
-        return pd.Index(numbers).astype(np.int64 if whole else np.float64)
+        return _index(numbers.astype(np.int64) if whole else numbers)
     if kind in ("date", "datetime", "datetime64"):
         try:
             return pd.DatetimeIndex(levels.to_numpy())
         except ValueError:  # mixed time zones, or years out of range
             pass
-    return pd.Index(texts(levels).tolist())
+    return _index(texts(levels))
+
+
+def _index(labels: NDArray[Any]) -> pd.Index:
+    index: pd.Index = pd.Index(labels)  # the stubs cannot infer a type here
+    return index
 
 
 def _is_real(value: Any) -> bool:
@@ -131,7 +137,9 @@ def compress(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     if bound > 8 * len(keys) + 4_096:
         return pd.factorize(keys, sort=True)
     present = np.zeros(bound, dtype=bool)
-    present[keys] = True
+    present[keys[:_FIRST_ROWS]] = True
+    if len(keys) > _FIRST_ROWS and not present.all():
+        present[keys] = True
     used = np.flatnonzero(present)
     return (keys if len(used) == bound else (np.cumsum(present) - 1).take(keys)), used
 
@@ -157,7 +165,7 @@ def joined(names: Sequence[NDArray[np.object_]], cells: Ints) -> pd.Index:
     labels = parts[0]
     for part in parts[1:]:
         labels = labels + ":" + part
-    return pd.Index(labels.tolist())
+    return _index(labels)
 
 
 def _enclosed(label: str) -> str:

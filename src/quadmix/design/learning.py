@@ -128,7 +128,7 @@ def _find(request: Request, ask: Ask) -> _Findings:
             )
     shapes, labels, cells = _merged(passes)
     width = 0
-    for call in direct:
+    for call in (text for text in formula.predictors if text in direct):
         with blaming(call):
             apply = TRANSFORMS[parse_expression(call).function or ""][1]
             shapes[call] = shape = shape_of(apply(np.empty(0), states[call]))

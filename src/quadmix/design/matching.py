@@ -37,7 +37,11 @@ def fixed_codes(variable: str, labels: Labels, known: pd.Index) -> Ints:
     if (positions < 0).any():
         remedy = "A fixed factor says nothing of a new level: recode those rows, or fit it as a group term."
         raise refuse_new(plain_name(variable), labels.levels[positions < 0], known, "the fit", remedy)
-    return positions.take(labels.codes)
+    return _recoded(labels.codes, positions)
+
+
+def _recoded(codes: Ints, positions: Ints) -> Ints:
+    return codes if np.array_equal(positions, np.arange(len(positions))) else positions.take(codes)
 
 
 def extend(variable: str, found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
@@ -75,7 +79,7 @@ def group_codes(
     if closed and len(new):
         remedy = "Add them to the structure, or remove those rows."
         raise refuse_new(term.factor, new, term.levels, f"the structure of {term.names[0]}", remedy)
-    return positions.take(labels.codes), new
+    return _recoded(labels.codes, positions), new
 
 
 def _crossed(sources: Mapping[str, Labels], levels: Mapping[str, pd.Index], closed: bool) -> Labels:
@@ -96,7 +100,8 @@ def _crossed(sources: Mapping[str, Labels], levels: Mapping[str, pd.Index], clos
 
 def _refuse_strangers(source: str, found: pd.Index, new: pd.Index, known: pd.Index) -> None:
     """A few labels, all new, are a prediction for new groups. Many are another way of naming the old ones."""
-    if len(new) == len(found) >= max(2, min(len(known) / 2, 20)):
+    many = np.clip(len(known) / 2, min(len(known), 4), 20)
+    if len(new) == len(found) >= max(many, 2):
         raise DataError(
             f"No label of {shown(plain_name(source))} matches the fit: the data have {listing(new, 5)} and "
             f"the fit has {listing(known, 5)}. Use the same names or codes in both. If all these groups "

@@ -1,6 +1,8 @@
 """The used columns of a frame, each read once as numbers or labels, under one mask of rows."""
 
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +15,7 @@ from quadmix.design.labels import Labels, to_labels
 from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError
 
+_THREADED_ROWS = 250_000
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "b": "booleans", "M": "dates", "m": "dates"}
 _STANDS_FOR_A_NUMBER = re.compile(
     r"|[-.?*–—]+|#?n\.?/?a\.?|nan|<na>|null|none|missing|#[a-z/0]+[!?]|[-+]?\d+([.,' ]\d{3})*[.,]\d+",
@@ -47,11 +50,11 @@ class Column:
 
     @cached_property
     def numbers(self) -> Floats:
-        """The values as float64, with NaN where they are missing. May be a view of the user's data."""
+        """The values as float64, with NaN where they are missing. A copy, so that later edits spare a fit."""
         if self._numeric:
             if isinstance(self._series.dtype, np.dtype):
-                return np.ascontiguousarray(self._series.to_numpy(), dtype=np.float64)
-            return self._series.to_numpy(dtype=np.float64, na_value=np.nan)
+                return np.array(self._series.to_numpy(), dtype=np.float64)
+            return self._series.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
         if self.kind == "empty":
             return np.full(len(self._series), np.nan)
         if self.kind in ("text", "dates"):
@@ -69,7 +72,12 @@ class Table:
 
     @classmethod
     def read(cls, frame: pd.DataFrame, names: tuple[str, ...]) -> "Table":
-        return cls({name: Column(name, frame[name]) for name in names}, len(frame))
+        series = [frame[name] for name in names]
+        if len(frame) < _THREADED_ROWS or len(names) < 2:
+            return cls(dict(zip(names, map(Column, names, series), strict=True)), len(frame))
+        # Arrow and NumPy release the interpreter's lock while they code a column.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            return cls(dict(zip(names, pool.map(Column, names, series), strict=True)), len(frame))
 
     def __len__(self) -> int:
         return self.total if self.kept is None else len(self.kept)
