@@ -104,8 +104,8 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
         ax = np.array(panels) if len(panels) > 1 else panels[0]
     elif len(panels := list(np.ravel(ax))) == 1 and len(names) > 1:
         panels[0].set_axis_off()
-        corners = [(i % columns / columns, 1 - (i // columns + 0.75) / rows) for i in range(len(names))]
-        panels = [panels[0].inset_axes((x, y, 0.9 / columns, 0.75 / rows)) for x, y in corners]
+        corners = [(i % columns / columns, 1 - (i // columns + 0.7) / rows) for i in range(len(names))]
+        panels = [panels[0].inset_axes((x, y, 0.9 / columns, 0.7 / rows)) for x, y in corners]
     if len(panels) < len(names):
         raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
 

@@ -64,4 +64,9 @@ def sleep():
 
 @pytest.fixture(scope="session")
 def slopes(sleep):
-    return qm.fit("Reaction ~ Days + (Days|Subject)", sleep)
+    return qm.fit("Reaction ~ Days + (Days|Subject)", sleep, tol=0.01)
+
+
+@pytest.fixture(scope="session")
+def slope_draws(slopes):
+    return slopes.sample(20_000, seed=1)

@@ -21,9 +21,8 @@ def assert_agree(draws, table):
         assert np.all(np.abs((draws < table[column]).mean() - p) < limit * np.sqrt(p * (1 - p)))
 
 
-def test_parameters_agree_with_the_quadrature(fit, slopes):
-    for model in (fit, slopes):
-        draws = model.sample(DRAWS, seed=1)
+def test_parameters_agree_with_the_quadrature(fit, slopes, slope_draws):
+    for model, draws in [(fit, fit.sample(DRAWS, seed=1)), (slopes, slope_draws)]:
         assert_agree(draws, model.table())
         assert draws["sigma"].nunique() == DRAWS
         assert abs(draws["sigma"].autocorr()) < 4.5 / np.sqrt(DRAWS)
@@ -45,6 +44,11 @@ def test_areas_agree_with_the_quadrature_and_with_their_cells(fit, census):
     assert_allclose(draws, (cells * census["n"]).T.groupby(census["g"]).sum().T / table["population"])
 
 
+def test_a_model_with_no_group_term(survey):
+    plain = qm.fit("y ~ x", survey)
+    assert_agree(plain.sample(DRAWS, seed=1), plain.table())
+
+
 def test_a_seed_fixes_the_draws(fit):
     pd.testing.assert_frame_equal(fit.sample(7, seed=1), fit.sample(7, seed=np.random.default_rng(1)))
     assert not fit.sample(7).equals(fit.sample(7))
@@ -55,10 +59,10 @@ def assert_close(table, draws):
     assert_allclose(table, expected, atol=0.12 * draws.std())
 
 
-def test_icc(fit, slopes, sleep):
+def test_icc(fit, slopes, slope_draws, sleep):
     draws = fit.sample(DRAWS, seed=4) ** 2
     assert_close(fit.icc().loc["g"], draws["sd(1|g)"] / (draws["sd(1|g)"] + draws["sigma"]))
-    draws, days = slopes.sample(DRAWS, seed=4), sleep["Days"]
+    draws, days = slope_draws, sleep["Days"]
     a, b, r = draws["sd(1|Subject)"], draws["sd(Days|Subject)"], draws["cor(1,Days|Subject)"]
     variance = a**2 + 2 * a * b * r * days.mean() + b**2 * (days**2).mean()
     assert_close(slopes.icc().loc["Subject"], variance / (variance + draws["sigma"] ** 2))
@@ -75,8 +79,8 @@ def test_r2(fit, dense, survey):
 
 def test_shares_of_variance_ignore_the_origin_and_count_frequencies(survey):
     counts = np.arange(48) % 3 + 1
-    counted = qm.fit("y ~ x + (1|g)", survey, frequencies=counts)
-    repeated = qm.fit("I(y + 1e5) ~ x + (1|g)", survey.loc[survey.index.repeat(counts)])
+    counted = qm.fit("y ~ x + (1|g)", survey, frequencies=counts, tol=1e-6)
+    repeated = qm.fit("I(y + 1e7) ~ x + (1|g)", survey.loc[survey.index.repeat(counts)], tol=1e-6)
     assert_allclose(counted.r2(), repeated.r2(), atol=0.1 * counted.r2()["sd"].min())
 
 
@@ -90,4 +94,5 @@ def test_arviz_reads_the_export(fit, dense, survey):
     expected = stats.norm(means, draws[["sigma"]]).logpdf(survey["y"])
     assert_allclose(export.log_likelihood["y"].to_numpy().reshape(4000, 48), expected)
     assert_allclose(export.observed_data["y"], survey["y"])
-    assert float(arviz.loo(export, pointwise=True)["p_loo"]) == pytest.approx(fit.loo().p_loo, abs=0.5)
+    loo = arviz.loo(export)
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(fit.loo().elpd, abs=0.5)

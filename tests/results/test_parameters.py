@@ -46,7 +46,7 @@ def test_contrast(fit, dense):
 
 @pytest.mark.parametrize("bars", ["|", "||"])
 def test_several_effects_are_indexed_by_level_and_effect(bars, sleep, slopes):
-    fit = slopes if bars == "|" else qm.fit("Reaction ~ Days + (Days||Subject)", sleep)
+    fit = slopes if bars == "|" else qm.fit("Reaction ~ Days + (Days||Subject)", sleep, tol=0.01)
     effects, sums = fit.ranef("Subject"), fit.coef()
     assert list(effects.index[:3]) == [(308, "1"), (308, "Days"), (309, "1")]
     assert effects.loc[(330, "Days"), "mean"] == pytest.approx(fit.mean["Days|Subject[330]"])

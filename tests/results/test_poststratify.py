@@ -30,7 +30,7 @@ def test_people_and_counted_cells_agree(fit, census):
 
 
 def test_slopes_and_offsets_average_like_predictions(survey, census):
-    fit = qm.fit("y ~ x + offset(2 * x) + (1 + x || g)", survey)
+    fit = qm.fit("y ~ x + offset(2 * x) + (1 + x || g)", survey, tol=0.01)
     expected = (fit.predict(census)["mean"] * census["n"]).groupby(census["zone"]).sum()
     table = fit.poststratify(census, by="zone", weights="n")
     assert_allclose(table["mean"] * table["population"], expected)
@@ -74,6 +74,8 @@ def test_a_faulty_breakdown_is_refused(fit, census):
         fit.poststratify(census.assign(zone=[None] + ["a"] * 31), by="zone")
     with pytest.raises(qm.DataError, match="Did you mean 'zone'"):
         fit.poststratify(census, by="zones")
+    with pytest.raises(qm.DataError, match="index differs"):
+        fit.poststratify(census, weights=census["n"].sort_values())
     with pytest.raises(qm.DataError, match="no rows"):
         fit.poststratify(census.head(0))
     many = census.sample(10_001, replace=True, random_state=0).assign(area=range(10_001))

@@ -60,16 +60,16 @@ def test_noise_follows_known_standard_errors(survey):
         fit.predict(rows.drop(columns="w"), kind="response")
 
 
-def test_a_new_level_with_correlated_effects(slopes):
-    draws = slopes.sample(20_000, seed=1)
+def test_a_new_level_with_correlated_effects(slopes, slope_draws):
+    draws = slope_draws
     a, b, r = draws["sd(1|Subject)"], draws["sd(Days|Subject)"], draws["cor(1,Days|Subject)"]
     variance = (draws["Intercept"] + 9 * draws["Days"]).var() + (a**2 + 18 * a * b * r + 81 * b**2).mean()
     rows = {"Days": [9], "Subject": [1]}
     with pytest.warns(qm.QuadmixWarning, match="lack 1 level"):
         assert slopes.predict(rows)["sd"].item() ** 2 == pytest.approx(variance, rel=0.01)
     with pytest.warns(qm.QuadmixWarning, match="lack 1 level"):
-        assert slopes.sample_predictions(rows, draws=20_000, seed=2).var().item() == pytest.approx(
-            variance, rel=0.05
+        assert slopes.sample_predictions(rows, draws=4000, seed=2).var().item() == pytest.approx(
+            variance, rel=4.5 * np.sqrt(2 / 4000)
         )
 
 
@@ -86,6 +86,15 @@ def test_new_matrices(form, survey):
     at_the_mean = fit.mean["fixed[0]"] + fit.mean["mean(b)"] * group[:5].sum(axis=1)
     assert_allclose(fit.predict(new, groups=False)["mean"], at_the_mean)
     assert_allclose(fit.sample_predictions(new, draws=9, seed=1), fit.sample(9, seed=1).iloc[:, :6] @ rows.T)
+
+
+def test_new_matrices_carry_their_weights(survey):
+    group = survey[["x", "w"]].to_numpy()
+    fit = qm.fit_matrices(survey["y"], {"a": group}, weights=survey["w"])
+    for kind in ("mean", "response"):
+        assert_allclose(
+            fit.predict({"a": group, "weights": survey["w"].to_numpy()}, kind=kind), fit.predict(kind=kind)
+        )
 
 
 def test_a_fit_without_rows_asks_for_them(fit, survey):

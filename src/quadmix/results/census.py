@@ -15,6 +15,7 @@ from quadmix.design.response import per_row
 from quadmix.design.table import Column
 from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError, QuadmixError
+from quadmix.posterior.interface import Combinations
 from quadmix.results.linear import Cells, totals
 from quadmix.results.newdata import announce, read
 from quadmix.results.record import Record
@@ -30,6 +31,10 @@ class Census:
     shares: Floats  # (cells,) summing to one in each area
     index: pd.Index
     population: Floats  # (areas,)
+
+    def mean_rows(self) -> Combinations:
+        """The linear predictor at each area's mean design row: in a Gaussian model, the area's mean."""
+        return self.cells.sums(self.areas, len(self.index), self.shares)
 
 
 def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: str) -> Census:
@@ -90,6 +95,12 @@ def _areas(coded: dict[Any, tuple[Ints, pd.Index]], rows: int) -> tuple[Ints, pd
 def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
     if weights is None:
         return np.ones(len(frame))
+    labels = weights.index if isinstance(weights, pd.Series) else frame.index
+    if not labels.equals(frame.index) and labels.isin(frame.index).all():
+        raise DataError(
+            "weights is a Series whose index differs from the census's, and rows are paired by position. "
+            "Make it a column of the census, and give its name."
+        )
     name = weights if isinstance(weights, str) else "weights"
     counts = Column(
         name, frame[name] if isinstance(weights, str) else per_row(name, weights, len(frame))

@@ -91,6 +91,8 @@ def read(record: Record, data: Any, factors: list[str], missing: str, *, outcome
         data = as_frame(data, (*encoder.columns(needed), *(encoder.response.columns if outcome else ())))
         if not len(data):
             raise DataError("The new data have no rows. Check any filter that was applied to them.")
+    elif isinstance(data, Mapping):
+        data = {key: m for key, m in data.items() if key not in record.sources or key in record.factors}
     encoded = encoder.encode(data, factors=needed, missing=missing, outcome=outcome)
     absent = Indexed(np.zeros(len(encoded.rows), np.intp))
     rows = replace(encoded.rows, groups=tuple(absent if g is None else g for g in encoded.rows.groups))
@@ -162,18 +164,16 @@ def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
         return read(record, data, factors, "skip")
 
     name = record.sources[role] or role
-    if not isinstance(names, list | Mapping) or name not in names or name in record.factors:
+    is_group = name in record.factors and not isinstance(encoder, Encoder)
+    if not isinstance(names, list | Mapping) or name not in names or is_group:
         found, lack = read(record, data, factors, "skip"), f"The new data have no {shown(name)}"
         if role == "se":
             raise DataError(f"{lack}, which a new outcome's noise comes from. Add it, or use kind='mean'.")
         unit = "has weight 1" if role == "weights" else "counts as one trial"
         warn(f"{lack}, so each row {unit}. Add it to say otherwise.")
         return found
-    if isinstance(encoder, Encoder):
-        found, given = read(record, data, factors, "skip"), as_frame(data, [name])[name]
-    else:
-        found, given = read(record, {k: v for k, v in data.items() if k != name}, factors, "skip"), data[name]
-
+    found = read(record, data, factors, "skip")
+    given = as_frame(data, [name])[name] if isinstance(encoder, Encoder) else data[name]
     kept = np.arange(len(found.index)) if found.kept is None else found.kept
     values = Column(name, per_row(role, given, len(found.index))).numbers[kept]
     if np.isinf(values).any():

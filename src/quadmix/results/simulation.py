@@ -70,10 +70,17 @@ class Simulation:
         most = max(_NEW_NUMBERS // self.count, 1)
         new_levels = sum(len(labels) for labels in cells.new_levels if labels is not None)
         for part, chunk in cells.chunks(most) if new_levels > most else cells.chunks():
-            yield from self.blocks(chunk.combinations(), cells.new_levels, part.start)
+            yield from self._blocks(chunk.combinations(), cells.new_levels, part.start)
 
-    def blocks(
-        self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...], first: int = 0
+    def matrix(self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...]) -> Floats:
+        """(combinations, draws)."""
+        out = np.empty((len(combinations), self.count))
+        for block in self._blocks(combinations, new_levels, 0):
+            out[block.rows, block.draws] = block.values
+        return out
+
+    def _blocks(
+        self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...], first: int
     ) -> Iterator[Block]:
         """Draws of the combinations, whose rows are numbered from `first`."""
         used = {
@@ -88,6 +95,7 @@ class Simulation:
         left = np.hstack(dense)
         right: Matrix = sparse.csr_array(sparse.hstack(thin)) if thin else None
 
+        parts: list[tuple[slice, Matrix]] = []
         for draws, batch in self.batches():
             on_left = [batch.fixed.T]
             on_right: list[Floats] = []
@@ -95,12 +103,12 @@ class Simulation:
                 effects = self._effects(t, levels, new_levels[t], draws, batch)
                 (on_right if sparse.issparse(matrix) else on_left).append(effects)
             by_left, by_right = np.vstack(on_left), np.vstack(on_right) if on_right else None
-            step = max(_BLOCK // len(batch.sigma), 32)
-            for start in range(0, len(combinations), step):
-                rows = slice(start, min(start + step, len(combinations)))
+            # Slicing a sparse matrix is slow, so the first batch's slices serve them all.
+            parts = parts or _cut(len(combinations), max(_BLOCK // len(batch.sigma), 32), right)
+            for rows, thin_rows in parts:
                 values = left[rows] @ by_left
-                if right is not None:
-                    values += right[rows] @ by_right
+                if thin_rows is not None:
+                    values += thin_rows @ by_right
                 if combinations.offset is not None:
                     values += combinations.offset[rows, None]
                 yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.sigma)
@@ -126,6 +134,11 @@ class Simulation:
             # One draw in each stratum, in a shuffled order: a Latin hypercube.
             uniform = (np.argsort(bits << np.uint64(32), axis=1, kind="stable") + uniform) / len(counters)
         return ndtri(uniform).reshape(len(labels), term.size, -1)
+
+
+def _cut(count: int, step: int, matrix: Matrix | None) -> list[tuple[slice, Matrix]]:
+    runs = (slice(start, min(start + step, count)) for start in range(0, count, step))
+    return [(rows, None if matrix is None else matrix[rows]) for rows in runs]
 
 
 def _used_levels(term: Term, matrix: Matrix) -> tuple[Ints, Matrix]:

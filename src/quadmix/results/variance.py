@@ -1,5 +1,7 @@
 """Shares of the outcome's variance: the intraclass correlation and R²."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -7,6 +9,8 @@ from scipy.special import expit
 from quadmix.arrays import Floats, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.errors import QuadmixError
+from quadmix.posterior.interface import Draws
+from quadmix.priors.distributions import Fixed
 from quadmix.results.draws import noise_variances, trials_of
 from quadmix.results.linear import Cells, totals
 from quadmix.results.record import Record
@@ -37,10 +41,8 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
         shares = _shares(rows)
         squares, noise = [_mean_square(g, shares) for g in rows.groups], float(shares @ noise_variances(rows))
 
-    # Balanced draws keep the scales on the nodes, which would put steps in the quantiles of their ratio.
-    count = min(max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), _ICC_DRAWS)
     parts = []
-    for _, batch in Simulation.random(record, count, 0).batches():
+    for batch in _scale_draws(record):
         variances = np.zeros((len(factors), len(batch.sigma)))
         for term, root, square in zip(record.terms, batch.roots, squares, strict=True):
             variances[factors.index(term.factor)] += np.einsum("sik,ij,sjk->s", root, square, root)
@@ -63,6 +65,16 @@ def r2(cells: Cells, prob: float) -> pd.DataFrame:
     fixed, _ = _spread(simulation, *_merged(without_groups, shares), noise)
     draws = np.array([fitted, fixed]) / (fitted + residual)
     return as_table(estimates_of_draws(draws, probabilities), pd.Index(["conditional", "marginal"]))
+
+
+def _scale_draws(record: Record) -> Iterator[Draws]:
+    """Balanced draws are cheap but keep the scales on the nodes, which are dense only in many dimensions."""
+    if sum(not isinstance(prior, Fixed) for term in record.priors.sds for prior in term) > 3:
+        return record.posterior.balanced_draws()
+    count = min(
+        max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), _ICC_DRAWS // (4 if record.binomial else 1)
+    )
+    return record.posterior.draws(int(count), np.random.default_rng(0))
 
 
 def _merged(cells: Cells, shares: Floats) -> tuple[Cells, Floats]:
