@@ -71,6 +71,13 @@ def test_a_subset_of_the_census_gives_the_same_answer(logit, census):
     assert_allclose(part, whole.loc[["b", "z"]], rtol=1e-10)
 
 
+def test_many_new_areas_are_served_in_runs(logit):
+    cells = pd.DataFrame({"g": ["a", *(f"new {i}" for i in range(1100))], "x": 0.0})
+    whole = logit.poststratify(cells, by="g")
+    assert_allclose(logit.poststratify(cells.iloc[[0, 1000]], by="g"), whole.iloc[[0, -1]], rtol=1e-10)
+    assert_allclose(whole["mean"].iloc[1:], logit.predict(cells.iloc[[1]])["mean"].item())
+
+
 def test_responses_are_counts(logit, counts):
     rows = counts.head(3).assign(n=[1, 7, 200])
     table = logit.predict(rows, kind="response")

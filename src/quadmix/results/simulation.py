@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.labels import texts
 from quadmix.design.rows import Term
 from quadmix.errors import QuadmixError
 from quadmix.posterior.interface import Combinations, Draws
@@ -125,9 +126,10 @@ class Simulation:
 
     def _normals(self, term: Term, labels: pd.Index, draws: slice) -> Floats:
         """(labels, size, s) standard normals that depend on the label, not on which others are present."""
-        texts = np.array([f"{self.seed} {n}[{label}]" for label in labels for n in term.names], dtype=object)
+        prefixes = np.array([f"{self.seed} {name} " for name in term.names], dtype=object)
+        names = (prefixes + texts(labels)[:, None]).ravel()
         counters = np.arange(draws.start, draws.stop, dtype=np.uint64) * _GOLDEN
-        keys = pd.util.hash_array(texts)[:, None] + counters
+        keys = pd.util.hash_array(names)[:, None] + counters
         bits = pd.util.hash_array(keys.ravel()).reshape(keys.shape)
         uniform = ((bits >> np.uint64(32)) + 0.5) / 2.0**32
         if self.seed is None:
