@@ -1,0 +1,204 @@
+"""How each Python package does each task.
+
+A contender prepares what is not timed, and yields a `Job`. It imports its own package, so that a process
+holds no other's. quadmix is timed to the mean and sd of every parameter, group effects included; a peer to
+its estimates and the standard errors of its fixed effects.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from timing import workloads
+
+
+def peak_megabytes() -> float | None:
+    """The peak resident memory of this process, on Linux. `ru_maxrss` would count the parent's too."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6 if status.exists() else None
+
+
+@dataclass(frozen=True)
+class Job:
+    run: Callable[[], Any]
+    answer: Callable[[Any], dict] = lambda _: {}  # fields of a `measure.Measurement`
+    summarise: Callable[[Any], str] | None = None
+    peak: Callable[[], float | None] = peak_megabytes
+
+
+def _quadmix_job(fit: Callable[[], Any], peak: Callable = peak_megabytes) -> Job:
+    def run():
+        fitted = fit()
+        return fitted, fitted.mean, fitted.sd
+
+    def answer(result):
+        fitted, mean, sd = result
+        shared = ~mean.index.str.contains("|", regex=False)
+        moments = {"estimates": mean[shared].to_dict(), "sds": sd[shared].to_dict()}
+        return {**moments, "method": fitted.method, "error": fitted.error}
+
+    return Job(run, answer, lambda result: str(result[0]), peak)
+
+
+@contextmanager
+def _quadmix(case, data):
+    import quadmix as qm
+
+    yield _quadmix_job(lambda: qm.fit(case.formula, data, family=case.family, progress=False))
+
+
+@contextmanager
+def _mixedlm(case, data):
+    import mixedlm
+
+    gaussian = case.family == "gaussian"
+
+    def run():
+        if gaussian:
+            fit = mixedlm.lmer(case.formula, data)
+        else:
+            fit = mixedlm.glmer(case.formula, data, family=mixedlm.families.Binomial())
+        fit.vcov()
+        return fit
+
+    def answer(fit):
+        return {"estimates": fit.fixef() | ({"sigma": fit.sigma} if gaussian else {})}
+
+    yield Job(run, answer, lambda fit: str(fit.summary()))
+
+
+def _statsmodels_job(model: Any, case, data) -> Job:
+    def run():
+        fit = model.from_formula(case.formula.partition(" + (")[0], data, **case.statsmodels).fit()
+        return fit, fit.bse_fe
+
+    def answer(result):
+        fit = result[0]
+        fixed = dict(zip(fit.model.exog_names, fit.fe_params, strict=True))
+        return {"estimates": {**fixed, "sigma": fit.scale**0.5}}
+
+    return Job(run, answer, lambda result: str(result[0].summary()))
+
+
+@contextmanager
+def _statsmodels(case, data):
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    yield _statsmodels_job(MixedLM, case, data)
+
+
+@contextmanager
+def _mixedlm_rs(case, data):
+    from mixedlm_rs import MixedLM
+
+    yield _statsmodels_job(MixedLM, case, data)
+
+
+@contextmanager
+def _quadmix_matrix(_, data):
+    import quadmix as qm
+
+    y, X = data
+    yield _quadmix_job(lambda: qm.fit_matrices(y, {"x": X}, progress=False))
+
+
+@contextmanager
+def _bayesian_ridge(_, data):
+    from sklearn.linear_model import BayesianRidge
+
+    y, X = data
+    yield Job(
+        lambda: BayesianRidge(fit_intercept=False).fit(X, y),
+        lambda fit: {"estimates": {f"x[{i}]": value for i, value in enumerate(fit.coef_)}},
+    )
+
+
+@contextmanager
+def _gram_eigh(_, data):
+    X = data[1]
+    yield Job(lambda: np.linalg.eigh(X.T @ X))
+
+
+@contextmanager
+def _poststratify(case, data):
+    import quadmix as qm
+
+    survey, census = data
+    fit = qm.fit(case.formula, survey, family=case.family, progress=False)
+
+    def answer(table):
+        # A count is exact, so it is compared in units of one person.
+        totals = {"estimates": table["population"].to_dict(), "sds": dict.fromkeys(table.index, 1)}
+        return {**totals, "method": fit.method, "error": fit.error}
+
+    yield Job(lambda: fit.poststratify(census, by=case.by, weights="n"), answer)
+
+
+@contextmanager
+def _groupby(case, data):
+    census = data[1]
+    yield Job(lambda: census.groupby(case.by, observed=True)["n"].sum(), lambda n: {"estimates": n.to_dict()})
+
+
+@contextmanager
+def _quadmix_dask(case, data):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    import quadmix as qm
+
+    workers = {"n_workers": min(4, os.cpu_count()), "threads_per_worker": 1, "memory_limit": "2GB"}
+    with tempfile.TemporaryDirectory() as folder:
+        for number, partition in enumerate(workloads.symptom_partitions(*data)):
+            partition.to_parquet(Path(folder, f"{number}.parquet"))
+        with (
+            LocalCluster(**workers, host="127.0.0.1", dashboard_address=None) as cluster,
+            Client(cluster) as client,
+        ):
+            yield _quadmix_job(
+                lambda: qm.fit(case.formula, dd.read_parquet(folder), progress=False),
+                lambda: peak_megabytes() and max(peak_megabytes(), *client.run(peak_megabytes).values()),
+            )
+
+
+def _importing(modules: str):
+    @contextmanager
+    def contender(*_):
+        # An editable install may lack bytecode, so an untimed import first compiles it to a cache of our own.
+        cache = {
+            "PYTHONDONTWRITEBYTECODE": "",
+            "PYTHONPYCACHEPREFIX": str(Path(tempfile.gettempdir(), "bytecode")),
+        }
+        run = partial(
+            subprocess.run, [sys.executable, "-c", f"import {modules}"], env=os.environ | cache, check=True
+        )
+        run()
+        yield Job(run, peak=lambda: None)
+
+    return contender
+
+
+CONTENDERS = {
+    "formula": {
+        "quadmix": _quadmix,
+        "mixedlm": _mixedlm,
+        "mixedlm-rs": _mixedlm_rs,
+        "statsmodels": _statsmodels,
+    },
+    "matrix": {"quadmix": _quadmix_matrix, "scikit-learn": _bayesian_ridge, "gram-eigh": _gram_eigh},
+    "poststratify": {"quadmix": _poststratify, "groupby": _groupby},
+    "dask": {"quadmix": _quadmix_dask},
+    "import": {
+        "quadmix": _importing("quadmix"),
+        "dependencies": _importing("pandas, formulaic, scipy.linalg"),
+    },
+}

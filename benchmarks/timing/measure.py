@@ -1,0 +1,104 @@
+"""Run each contender in a process of its own, and collect what it measured."""
+
+import json
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from timing.cases import CASES
+
+IN_R = ("lme4", "rstanarm")
+PACKAGES = ("mixedlm", "mixedlm-rs", "statsmodels", "scikit-learn", *IN_R)
+REPEAT_SECONDS = 20  # no run starts after this long, so a very slow contender runs once
+_HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Settings:
+    runs: int
+    peer_limit: float  # seconds
+    shrink: int
+    stan: bool
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The best of a contender's runs. Memory is in MB."""
+
+    failure: str = ""  # why there is no time
+    runs: int = 0
+    seconds: float | None = None
+    summary_seconds: float | None = None
+    peak: float | None = None
+    allocated: float | None = None
+    method: str = ""
+    error: float | None = None
+    estimates: dict[str, float] = field(default_factory=dict)
+    sds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@cache
+def version(package: str) -> str | None:
+    """None if the package is not installed."""
+    if package not in IN_R:
+        return next((found.version for found in metadata.distributions(name=package)), None)
+    if not shutil.which("Rscript"):
+        return None
+    code = f'invisible(packageVersion("jsonlite")); cat(format(packageVersion("{package}")))'
+    return subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout or None
+
+
+def measure(name: str, settings: Settings) -> dict[str, Measurement]:
+    """One case, by contender."""
+    case = CASES[name]
+    contenders = ["quadmix", *(peer for peer in case.peers if settings.stan or peer != "rstanarm")]
+    with tempfile.TemporaryDirectory() as folder:
+        data = case.make(settings.shrink)
+        Path(folder, "data.pickle").write_bytes(pickle.dumps(data))
+        if "lme4" in contenders:
+            data.to_csv(Path(folder, "data.csv"), index=False)
+        del data
+        return {contender: _run(name, contender, folder, settings) for contender in contenders}
+
+
+def _run(name: str, contender: str, folder: str, settings: Settings) -> Measurement:
+    if contender in PACKAGES and not version(contender):
+        return Measurement("not installed")
+    print(f"{name}: {contender}", file=sys.stderr)
+    if contender in IN_R:
+        command = ["Rscript", _HERE / "worker.R", contender, CASES[name].formula, CASES[name].family]
+    else:
+        command = [sys.executable, "-m", "timing.worker", name, contender]
+    limit = {"quadmix": None, "rstanarm": 10 * settings.peer_limit}.get(contender, settings.peer_limit)
+    try:
+        done = subprocess.run(
+            [*command, folder, str(settings.runs), str(REPEAT_SECONDS)],
+            cwd=_HERE.parent,
+            env={**os.environ, "TMPDIR": folder},  # removed with the folder, even if the process is killed
+            capture_output=True,
+            timeout=limit,
+        )
+    except subprocess.TimeoutExpired as expired:
+        return _best(expired.stdout or b"") or Measurement(f"stopped at {limit:g} s")
+    if done.returncode:
+        print(done.stderr.decode(errors="replace"), file=sys.stderr)
+        return Measurement(f"failed with status {done.returncode}")
+    return _best(done.stdout)
+
+
+def _best(output: bytes) -> Measurement | None:
+    """Memory is read after the first run, and each time is the least of all runs."""
+    lines = [json.loads(line) for line in output.splitlines() if line.startswith(b"{")]
+    runs = [line for line in lines if "seconds" in line]
+    if not runs:
+        return None
+    times = {key: min(run[key] for run in runs) for key in ("seconds", "summary_seconds") if key in runs[0]}
+    return Measurement(**runs[0] | times, runs=len(runs), allocated=lines[-1].get("allocated"))

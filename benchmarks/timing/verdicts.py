@@ -1,0 +1,82 @@
+"""Whether the targets are met and the answers agree."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from timing.cases import CASES, FASTEST, Faster, Under, Within
+from timing.measure import PACKAGES, Measurement
+
+Results = dict[str, dict[str, Measurement]]  # by case, then by contender
+AGREEMENT = 0.5  # posterior sds: a posterior mean and a point estimate are not the same quantity
+
+
+@dataclass(frozen=True)
+class Verdict:
+    case: str
+    target: str
+    found: str = ""
+    met: bool | None = None  # None where a side was not measured
+    required: bool = True
+
+
+def _plain(name: str) -> str:
+    """`eth[T.b]`, `eth.b` and `ethb` are one coefficient."""
+    return re.sub(r"\[T\.|\W", "", name)
+
+
+def difference(own: Measurement, peer: Measurement) -> float | None:
+    """The largest gap between a peer's estimate and the posterior mean, in posterior sds."""
+    if not (own.estimates and peer.estimates):
+        return None
+    names = {_plain(name): name for name in own.estimates}
+    pairs = [(names[_plain(name)], value) for name, value in peer.estimates.items()]
+    return float(np.max([abs(value - own.estimates[name]) / own.sds[name] for name, value in pairs]))
+
+
+def _faster(name: str, target: Faster, results: Results) -> Verdict:
+    text = f"{'Aim: ' * target.aim}{target.times:g}× as fast as {target.peer}"
+    peers = PACKAGES if target.peer == FASTEST else (target.peer,)
+    times = {peer: found.seconds for peer, found in results[name].items() if peer in peers and found.seconds}
+    if not times:
+        return Verdict(name, text)
+    peer = min(times, key=times.get)
+    ratio = times[peer] / results[name]["quadmix"].seconds
+    return Verdict(name, text, f"{ratio:.2f}× ({peer})", ratio >= target.times, not target.aim)
+
+
+def _within(name: str, target: Within, results: Results) -> Verdict:
+    cost = "time" if target.cost == "seconds" else "allocated memory"
+    text = f"Within {target.times:g}× the {cost} of {target.peer or target.case}"
+    own = getattr(results[name]["quadmix"], target.cost)
+    other = getattr(results[target.case or name][target.peer or "quadmix"], target.cost)
+    return (
+        Verdict(name, text, f"{own / other:.2f}×", own / other <= target.times)
+        if other
+        else Verdict(name, text)
+    )
+
+
+def _under(name: str, target: Under, results: Results) -> Verdict:
+    text, peak = f"Peak memory under {target.megabytes:,} MB", results[name]["quadmix"].peak
+    return Verdict(name, text, f"{peak:,.0f} MB", peak < target.megabytes) if peak else Verdict(name, text)
+
+
+def judge(results: Results) -> list[Verdict]:
+    verdicts = []
+    for name, found in results.items():
+        case, own = CASES[name], found["quadmix"]
+        if own.failure:
+            verdicts.append(Verdict(name, "Runs", own.failure, False))
+            continue
+        for target in case.targets:
+            verdicts.append(
+                {Faster: _faster, Within: _within, Under: _under}[type(target)](name, target, results)
+            )
+        if case.method and own.method != case.method:
+            verdicts.append(Verdict(name, f"Takes {case.method}", own.method, False))
+        for peer in found:
+            if (gap := difference(own, found[peer])) is not None and not gap <= AGREEMENT:
+                verdicts.append(Verdict(name, f"Agrees with {peer}", f"{gap:.2f} sds apart", False))
+    return verdicts
