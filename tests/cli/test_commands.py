@@ -92,6 +92,13 @@ def test_predict_keeps_the_place_of_an_incomplete_row(run):
     np.testing.assert_allclose(found, fit.predict(new, kind="response"), rtol=1e-10)
 
 
+def test_dates_in_a_typed_survey_match_a_text_census(run):
+    survey, census = write(["2024-01-01", "2024-02-01", "2024-03-01"], "2024-04-01")
+    expected = qm.fit("y ~ x + (1|area)", survey).poststratify(census, by="area", weights="n")
+    survey.assign(area=pd.to_datetime(survey["area"])).to_parquet("survey.csv")
+    np.testing.assert_allclose(table(run(f"{FIT} {CENSUS} --format csv")[0]), expected, rtol=1e-9)
+
+
 def test_files_are_written_in_the_format_of_their_names(run):
     out, _ = run(f"{FIT} {CENSUS} --output a.csv --plot a.png")
     assert "sd(1|area)" in out and list(table(Path("a.csv").read_text()).index) == list("abcd")

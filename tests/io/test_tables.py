@@ -216,6 +216,12 @@ def test_na_is_missing_among_numbers_and_namibia_among_labels(read):
     assert column(read, ["ZA", "NA"], Kinds(missing={"NA"})) == ["ZA", None]
 
 
+@pytest.mark.parametrize("slip", ["BLACK", "Black.", "Ｂｌａｃｋ", "Total"])
+def test_a_likely_slip_is_kept_and_pointed_out(read, slip):
+    with pytest.warns(DataWarning, match=f"row 3: '{slip}'"):
+        assert column(read, ["Black", slip]) == ["Black", slip]
+
+
 def test_r_tells_namibia_from_missing_by_quotes(read):
     content = '"","v"\n"1","ZA"\n"2","NA"\n"3",NA\n'
     assert read(content, "v", Kinds(labels={"v"})) == {"v": ["ZA", "NA", None]}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from quadmix.design.encoder import Encoder
 from quadmix.design.formula import columns_of, parse_formula, variables
+from quadmix.design.table import Column
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.io.source import Source, Wanted
 from quadmix.io.tables import Kinds, Table, read_table
@@ -42,9 +43,10 @@ def survey_and_census(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | 
     formula = parse_formula(options.formula, [name for name in table.stored if name not in numbers])
     right = columns_of((*formula.predictors, *formula.offsets, *formula.sources))
     population, survey = _census_table(options, right), table.frame(kinds)
-    census = _census(population, options, _as_fitted(kinds, _kinds_of(survey, right)))
+    fitted = {name: Column(name, survey[name]).kind for name in right}
+    census = _census(population, options, kinds, fitted)
     # Codes such as 10 and 12 are plain numbers in the survey, but labels if the census also has 06.
-    if codes := [n for n in named.grouping if _is_text(census[n]) and not _is_text(survey[n])]:
+    if codes := [n for n in named.grouping if fitted[n] == "numbers" and _is_text(census[n])]:
         survey = table.frame(replace(kinds, matched=codes))
     return survey, census
 
@@ -52,7 +54,7 @@ def survey_and_census(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame | 
 def census_for(encoder: Encoder, options: Namespace) -> pd.DataFrame:
     """The census for a saved fit."""
     table = _census_table(options, encoder.variables)
-    return _with_dates(_census(table, options, _saved_kinds(encoder, table, options)), encoder, table)
+    return _census(table, options, _saved_kinds(encoder, table, options), encoder.kinds)
 
 
 def rows_for(encoder: Encoder, options: Namespace) -> pd.DataFrame:
@@ -62,7 +64,7 @@ def rows_for(encoder: Encoder, options: Namespace) -> pd.DataFrame:
     noise += columns_of(response.outcomes) if len(response.outcomes) == 2 else ()
     wanted = Wanted(encoder.variables, optional=tuple(noise) if options.kind == "response" else ())
     table = read_table(_source(options, "data"), wanted)
-    frame = _with_dates(table.frame(_saved_kinds(encoder, table, options)), encoder, table)
+    frame = _as_fitted(table, _saved_kinds(encoder, table, options), encoder.kinds)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
 
 
@@ -88,19 +90,24 @@ def _kinds(options: Namespace, used: list[str], numbers: Collection[str], groups
 
 def _saved_kinds(encoder: Encoder, table: Table, options: Namespace) -> Kinds:
     groups = columns_of(source for grouping in encoder.groupings for source in grouping.sources)
-    return _as_fitted(_kinds(options, list(table.stored.columns), (), groups), encoder.kinds)
+    return _kinds(options, list(table.stored.columns), (), groups)
 
 
-def _as_fitted(kinds: Kinds, fitted: Mapping[str, str]) -> Kinds:
+def _as_fitted(table: Table, kinds: Kinds, fitted: Mapping[str, str]) -> pd.DataFrame:
     """Read each column as the kind that it has in the fit."""
     free = {name: kind for name, kind in fitted.items() if name not in (*kinds.labels, *kinds.numbers)}
     numbers = {name for name, kind in free.items() if kind == "numbers" and name not in kinds.groups}
     text = {name for name, kind in free.items() if kind in ("text", "dates")}
-    return replace(kinds, numbers={*kinds.numbers, *numbers}, matched=text)
-
-
-def _kinds_of(survey: pd.DataFrame, names: Collection[str]) -> dict[str, str]:
-    return {n: "text" if _is_text(survey[n]) else "numbers" for n in names if survey[n].dtype.kind != "b"}
+    frame = table.frame(replace(kinds, numbers={*kinds.numbers, *numbers}, matched=text))
+    for name in text:
+        if free[name] == "dates" and name in frame and _is_text(frame[name]):
+            try:
+                frame[name] = pd.to_datetime(frame[name], format="ISO8601")
+            except ValueError:
+                raise DataError(
+                    f"{table.source.path}: column {name!r} held dates at the fit. Write them as 2024-12-31."
+                ) from None
+    return frame
 
 
 def _is_text(column: "pd.Series[Any]") -> bool:
@@ -121,18 +128,7 @@ def _census_table(options: Namespace, columns: Collection[str]) -> Table:
     return replace(table, stored=table.stored.drop(columns=spare))
 
 
-def _census(table: Table, options: Namespace, kinds: Kinds) -> pd.DataFrame:
+def _census(table: Table, options: Namespace, kinds: Kinds, fitted: Mapping[str, str]) -> pd.DataFrame:
     numbers = {*kinds.numbers, *filter(None, [options.census_weights])}
-    return table.frame(replace(kinds, numbers=numbers, groups={*kinds.groups, *(options.by or ())}))
-
-
-def _with_dates(frame: pd.DataFrame, encoder: Encoder, table: Table) -> pd.DataFrame:
-    for name in frame:
-        if encoder.kinds.get(str(name)) == "dates" and _is_text(frame[name]):
-            try:
-                frame[name] = pd.to_datetime(frame[name], format="ISO8601")
-            except ValueError:
-                raise DataError(
-                    f"{table.source.path}: column {name!r} held dates at the fit. Write them as 2024-12-31."
-                ) from None
-    return frame
+    areas = [name for name in options.by or () if name not in fitted]
+    return _as_fitted(table, replace(kinds, numbers=numbers, groups={*kinds.groups, *areas}), fitted)

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, filterfalse
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.errors import DataError, warn
-from quadmix.io.source import Source, shown, tidy
+from quadmix.io.source import Source, folded, shown, tidy
 
 # Missing among numbers. Among labels they are labels.
 _MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
@@ -50,14 +52,23 @@ class Cells:
 
     @classmethod
     def of(cls, column: "pd.Series[Any]", source: Source, missing: Collection[str]) -> "Cells":
+        cells = column.tolist()
+        if re.search(r"[^!-~]", "".join(cells)):
+            cells = list(map({cell: tidy(cell) for cell in set(cells)}.__getitem__, cells))
         # A dict, as pandas' hash table stops comparing strings at a NUL.
-        raw = column.tolist()
-        tidied = {cell: tidy(cell) for cell in dict.fromkeys(raw)}
-        values = [value for value in dict.fromkeys(tidied.values()) if value and value not in missing]
-        position = {value: i for i, value in enumerate(values)}
-        code = {cell: position.get(value, -1) for cell, value in tidied.items()}
-        codes = np.fromiter(map(code.__getitem__, raw), np.intp, len(raw))
+        position = dict.fromkeys(cells, -1)
+        values = list(filterfalse({"", *missing}.__contains__, position))
+        position.update(zip(values, count()))
+        codes = np.fromiter(map(position.__getitem__, cells), np.intp, len(cells))
         return cls(str(column.name), source, codes, values, column.index)
+
+    @cached_property
+    def _as_written(self) -> Floats | None:
+        """The values, if all are numbers as a program writes them: the usual case, and much the quickest."""
+        if not re.search(r"[^-+.\deE]", "".join(self.values), re.ASCII):
+            with suppress(ValueError):
+                return np.fromiter(map(float, self.values), float, len(self.values))
+        return None
 
     @cached_property
     def _present(self) -> dict[str, str]:
@@ -72,6 +83,8 @@ class Cells:
     def decimals(self) -> str:
         """The decimal marks under which every value is a number."""
         marks = self.source.decimal or ".,"
+        if "." in marks and self._as_written is not None:
+            return "." + ("," if "," in marks and all(map(_NUMBER[","].fullmatch, self.values)) else "")
         return "".join(mark for mark in marks if all(map(_NUMBER[mark].fullmatch, self._present.values())))
 
     def as_labels(self, *, quiet: bool = False) -> Any:
@@ -85,6 +98,8 @@ class Cells:
                     f"{self._where(marks[0])} is kept as a label. Give --na {marks[0]!r} if it marks a "
                     f"missing value, or --labels {self.name!r} to confirm it."
                 )
+        if not quiet:
+            self._warn_of_slips()
         return np.array([*values, None], dtype=object)[self.codes]
 
     def as_numbers(self, usual: str | None) -> Any:
@@ -106,9 +121,11 @@ class Cells:
                     f"comma. Give {flag} point or {flag} comma."
                 )
             mark = usual
-        table = _TO_PYTHON[mark]
-        numbers = [float(self._present.get(value, "nan").translate(table)) for value in self.values]
-        return whole_if_possible(np.array([*numbers, np.nan])[self.codes])
+        numbers = self._as_written if mark == "." else None
+        if numbers is None:
+            table = _TO_PYTHON[mark]
+            numbers = np.array([float(self._present.get(v, "nan").translate(table)) for v in self.values])
+        return whole_if_possible(np.append(numbers, np.nan)[self.codes])
 
     def as_found(self, usual: str | None, *, grouping: bool) -> Any:
         """The column as what it appears to be. In a `grouping` column each spelling is its own label."""
@@ -126,6 +143,21 @@ class Cells:
             return self.as_labels() if codes else self.as_numbers(usual)
         self._check_labels()
         return self.as_labels()
+
+    def _warn_of_slips(self) -> None:
+        """Labels are never merged or dropped on a guess, but likely slips are pointed out."""
+        confirm = f"give --labels {self.name!r} to confirm it"
+        first: dict[str, str] = {}
+        for value in self.values:
+            twin = first.setdefault(folded(value).rstrip(".").replace(" ", ""), value)
+            if twin != value:
+                warn(
+                    f"{self._where(value)} counts as another label than {shown(twin)}. Write them alike, or "
+                    f"{confirm}."
+                )
+                break
+        if total := first.get("total") or first.get("grandtotal"):
+            warn(f"{self._where(total)} is read as data. Remove the row if it sums the others, or {confirm}.")
 
     def _is_boolean(self) -> bool:
         return bool(self._present) and all(value.lower() in _BOOLEANS for value in self._present)

@@ -11,6 +11,7 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
+from quadmix.design.wording import count_of
 from quadmix.errors import DataError
 from quadmix.io.source import Source, Wanted, shown
 
@@ -105,8 +106,9 @@ def _uneven(row: Row, expected: int, number: int, source: Source) -> str:
         else "Complete the row, or remove it if it is a note and not data"
     )
     return (
-        f"{source.path}, row {number}: {len(row)} cells, starting with {shown(row[0])}, where the header has "
-        f"{expected}. {cause}. If the columns were split wrongly, give {source.prefix}separator."
+        f"{source.path}, row {number}: {count_of(len(row), 'cell')}, starting with {shown(row[0])}, where "
+        f"the header has {expected}. {cause}. If the columns were split wrongly, give "
+        f"{source.prefix}separator."
     )
 
 

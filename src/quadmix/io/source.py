@@ -30,16 +30,16 @@ class Wanted:
 
     def count_in(self, header: Sequence[str]) -> int:
         """How many of the names a row of cells holds."""
-        return len(set(map(_folded, self.names)) & set(map(_folded, header)))
+        return len(set(map(folded, self.names)) & set(map(folded, header)))
 
     def locate(self, header: Sequence[str], path: str) -> dict[str, int]:
         """Each column's position. Letter case may differ where only one column fits."""
         header = [tidy(cell) for cell in header]
-        folded = [_folded(cell) for cell in header]
+        loose = [folded(cell) for cell in header]
         positions = {}
         for name in (*self.names, *self.optional):
             found = [i for i, cell in enumerate(header) if cell == tidy(name)] or [
-                i for i, cell in enumerate(folded) if cell == _folded(name) and header[i] not in self.names
+                i for i, cell in enumerate(loose) if cell == folded(name) and header[i] not in self.names
             ]
             if name not in self.names and len(found) != 1:
                 continue
@@ -74,7 +74,8 @@ def shown(cell: object) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
-def _folded(cell: str) -> str:
+def folded(cell: str) -> str:
+    """A cell without its letter case and the width of its letters."""
     return unicodedata.normalize("NFKC", tidy(cell)).casefold()
 
 
