@@ -11,6 +11,7 @@ from quadmix.errors import (
     QuadmixError,
     QuadmixWarning,
 )
+from quadmix.io.archive import load
 from quadmix.model import fit, fit_matrices
 from quadmix.priors.distributions import (
     LKJ,

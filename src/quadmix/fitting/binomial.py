@@ -9,15 +9,16 @@ from scipy.special import gammaln
 from quadmix.arrays import Floats
 from quadmix.design.cells import distinct_rows
 from quadmix.design.rows import Rows
-from quadmix.errors import PriorError
+from quadmix.errors import AccuracyWarning, PriorError, warn
 from quadmix.fitting.gaussian import build_solver
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.integration.choice import integrate
 from quadmix.integration.search import find_modes
 from quadmix.posterior.coefficients import coefficient_moments
-from quadmix.posterior.mixture import Mixture
+from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.distributions import Flat
 from quadmix.solvers.cells import CellDesign
+from quadmix.solvers.levels import MOST_EFFECTS
 from quadmix.solvers.linalg import side_by_side
 from quadmix.solvers.logistic import LogisticSolver
 from quadmix.solvers.skew import neglected
@@ -60,9 +61,20 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
         sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
 
     rule = integrate(solver, tol * 0.9)
+    missed = neglected(solver, rule.nodes)
+    if missed.by_level > tol / 5 and len(design.effects) <= MOST_EFFECTS:
+        solver = replace(solver, by_level=True)
+        rule = integrate(solver, tol * 0.9)
+        missed = neglected(solver, rule.nodes)
+    if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
+        warn(
+            f"Some effects have a skewness of {missed.skewness:.1f}, and with over {MOST_SKEWED_CELLS:,} distinct rows "
+            f"their intervals leave it out, which moves the ends by {missed.skewness / 2:.1f} sds. sample() keeps it.",
+            AccuracyWarning,
+        )
     mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
-    error = float(np.hypot(rule.error, neglected(solver, rule.nodes).error + rule.rounding))
-    return Solution(Mixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, False)
+    error = float(np.hypot(rule.error, missed.error + rule.rounding))
+    return Solution(SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, False)
 
 
 def _far_means(mean: Floats, sd: Floats) -> Floats:

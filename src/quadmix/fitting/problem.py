@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Ints
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, PriorError, warn
 from quadmix.integration.choice import grid_suits
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.distributions import Fixed, Flat
+from quadmix.priors.distributions import Fixed, Flat, support
 from quadmix.priors.names import mean_name, scale_names
 from quadmix.priors.resolve import ModelPriors, Priors, resolve
 from quadmix.solvers.columns import centred_products, data_moments, undetermined
 from quadmix.solvers.paths import Path, Shape, choose_path
-from quadmix.solvers.scales import ScaleSpace, can_be_relative, free_count
+from quadmix.solvers.scales import Anchor, ScaleSpace, can_be_relative, free_count
 from quadmix.solvers.statistics import Statistics
 
 
@@ -125,7 +125,7 @@ class Problem:
         count = free_count(priors)
         return self.tol or (0.05 if self.binomial or count > 4 else 1e-3 if count == 4 else 1e-8)
 
-    def space(self, priors: ModelPriors, moments: DataMoments, sigma: float, orders: Any) -> ScaleSpace:
+    def space(self, priors: ModelPriors, moments: DataMoments, sigma: float, orders: Ints) -> ScaleSpace:
         """`sigma` is a rough size of the noise, for the starting point."""
         guesses = []
         for term, indexed, sd, rms in zip(
@@ -137,7 +137,33 @@ class Problem:
             guesses += [*(sigma / 2 / sizes), *[0.0] * (term.size * (term.size - 1) // 2)]
         relative = can_be_relative(priors) and grid_suits(free_count(priors) - 1, self.tolerance(priors))
         order = (*self.path.lead, *self.path.rest)
-        return ScaleSpace(priors, order, relative, np.array(guesses + [sigma] * self.has_sigma), orders)
+        return ScaleSpace(
+            priors,
+            order,
+            relative,
+            np.array(guesses + [sigma] * self.has_sigma),
+            self._anchors(priors, moments),
+            orders,
+        )
+
+    def _anchors(self, priors: ModelPriors, moments: DataMoments) -> tuple[Anchor, ...]:
+        anchors = []
+        for first, term in enumerate(self.terms):
+            if term.effects[:1] != ("1",):
+                continue
+            far = [
+                number
+                for number, other in enumerate(self.terms)
+                if other.factor == term.factor
+                and self.bases[number] is None
+                and (np.abs(moments.effect_mean[number]) > moments.effect_sd[number] / 2)[
+                    number == first :
+                ].any()
+            ]
+            own = tuple(dict.fromkeys([first, *far]))
+            if far and all(support(prior) == (0, np.inf) for number in own for prior in priors.sds[number]):
+                anchors.append(Anchor(own, tuple(moments.effect_mean[number] for number in own)))
+        return tuple(anchors)
 
     def refuse_constant_outcome(self, moments: DataMoments, priors: ModelPriors) -> None:
         if moments.y_sd == 0 and self.has_sigma and not (self.rows == 1 and isinstance(priors.sigma, Fixed)):

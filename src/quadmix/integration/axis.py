@@ -7,9 +7,6 @@ import numpy as np
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.integration.roots import solve
 
-# Steps stay nearly even for this many widths from a mode, and then grow exponentially.
-_STRETCH = 4.0
-
 
 @dataclass(frozen=True)
 class Axis:
@@ -18,27 +15,28 @@ class Axis:
     centres: Floats
     widths: Floats
     step: float
+    stretch: float  # a: steps stay nearly even for this many widths, and then grow exponentially
 
     def halved(self) -> "Axis":
         return replace(self, step=self.step / 2)
 
     def index(self, x: Matrix) -> Floats:
         """The fractional node number of each x."""
-        distance = (np.asarray(x)[..., None] - self.centres) / (_STRETCH * self.widths)
-        index: Floats = _STRETCH / self.step * np.arcsinh(distance).sum(axis=-1)
+        distance = (np.asarray(x)[..., None] - self.centres) / (self.stretch * self.widths)
+        index: Floats = self.stretch / self.step * np.arcsinh(distance).sum(axis=-1)
         return index
 
     def spacing(self, x: Floats) -> Floats:
         """The distance between nodes at each x, which is also their trapezoid weight."""
-        rate = 1 / np.hypot(self.widths, (x[..., None] - self.centres) / _STRETCH)
+        rate = 1 / np.hypot(self.widths, (x[..., None] - self.centres) / self.stretch)
         spacing: Floats = self.step / rate.sum(axis=-1)
         return spacing
 
     def place(self, index: Floats | Ints) -> Floats:
         """The x of each node number."""
-        angle = np.clip(index * (self.step / _STRETCH / len(self.centres)), -30, 30)
+        angle = np.clip(index * (self.step / self.stretch / len(self.centres)), -30, 30)
         # Each mode alone would put the node at one of these; together they put it in between.
-        alone: Floats = self.centres + _STRETCH * self.widths * np.sinh(angle)[:, None]
+        alone: Floats = self.centres + self.stretch * self.widths * np.sinh(angle)[:, None]
         if len(self.centres) == 1:
             return alone[:, 0]
 

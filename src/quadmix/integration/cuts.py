@@ -38,7 +38,8 @@ def quantile_on_grid(
     mean = float((weights * function).sum())
     sd = float(np.sqrt((weights * (function - mean) ** 2).sum()))
     function = (function - mean) / sd
-    heavy = weights > 1e-4 * weights.max() * min(probabilities.min(), 1 - probabilities.max())
+    tail = min(probabilities.min(), 1 - probabilities.max())
+    heavy = weights > 0.01 * weights.max() * tail
     starts = weighted_quantiles(function[heavy], weights[heavy], probabilities)
     mass, level = scatter(cells, weights), scatter(cells, function)
     known = scatter(cells, np.ones(weights.shape)) > 0
@@ -54,7 +55,7 @@ def quantile_on_grid(
     chosen = np.where(along_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
         which = chosen == axis
-        values[which], errors[which] = _Lines(mass, level, axis).quantiles(
+        values[which], errors[which] = _Lines(mass, level, axis, 0.05 * tol * tail).quantiles(
             probabilities[which], starts[which], tol
         )
     return Cut(mean + sd * values, errors)
@@ -63,13 +64,15 @@ def quantile_on_grid(
 class _Lines:
     """The lattice as lines along one axis."""
 
-    def __init__(self, mass: Floats, level: Floats, axis: int) -> None:
+    def __init__(self, mass: Floats, level: Floats, axis: int, negligible: float) -> None:
         from scipy.special import sici
 
         self.axis, size = axis, mass.shape[axis]
         mass, level = np.moveaxis(mass, axis, -1), np.moveaxis(level, axis, -1)
         self.shape = mass.shape[:-1]
-        self.used = np.flatnonzero(mass.sum(axis=-1).ravel() > 1e-18)
+        totals = mass.sum(axis=-1).ravel()
+        order = np.argsort(totals)
+        self.used = np.sort(order[np.cumsum(totals[order]) > negligible])
         mass, level = mass.reshape(-1, size)[self.used], level.reshape(-1, size)[self.used]
         self.total = mass.sum(axis=1)
 

@@ -114,17 +114,20 @@ def _draw_along(amplitude: Floats, uniform: Floats) -> tuple[Floats, Floats]:
 def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     """Integrate over a lattice that starts around the modes."""
     size = len(target.start)
-    depth = np.log(1 / tol) + 6.5 + size / 2  # how far the log density must fall
-    # This step meets `tol` on a Gaussian. With one costly axis, nodes are cheap enough to spend more.
-    step = (1.0 if size > 1 else 0.8) * 2.0 / np.sqrt(np.log(1 / tol) + 1.5)
+    digits = np.log(1 / tol)
+    # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
+    step = (2.2 if size > 1 else 1.8) / np.sqrt(digits + 1.5)
     origin, shear, widths = _orientation(modes)
-    centres = np.array([mode.point - origin for mode in modes])
-    axes = tuple(Axis(centres[:, axis], widths[:, axis], step) for axis in range(size))
+    # A log scale's density falls more steeply to the right, the more so the wider it is.
+    skew = 3 * widths**2 * target.quantities.positive[:size]
+    centres = np.array([mode.point - origin for mode in modes]) + skew
+    axes = tuple(Axis(centres[:, axis], widths[:, axis], step, stretch=4.0) for axis in range(size))
     inner, ends = None, (0, 0)
     if target.has_inner:
-        inner = Axis(np.zeros(1), np.ones(1), step)
-        low, high = inner.index(np.sqrt(2 * depth) * np.array([-1.0, 1.15]))
+        inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)
+        low, high = inner.index(np.sqrt(2 * digits + 10) * np.array([-1.0, 1.15]))
         ends = (int(np.floor(low)), int(np.ceil(high)))
+    depth = digits + 4  # how far the log density must fall
     frame = Frame(origin, shear, axes, inner, ends)
     seeds = [_around(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(

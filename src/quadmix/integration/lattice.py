@@ -86,18 +86,18 @@ class Lattice:
         reach = 1
         while True:
             # Refining cannot get under the noise in the density itself.
-            goal = max(self.tol, self.rounding) / (len(self.target.quantities.orders) + 3)
-            inner_cut, inner_error, widened = self._check_lines(goal)
+            goal = max(self.tol, self.rounding)
+            inner_cut, inner_error, widened = self._check_lines(goal / 10)
             if widened:
                 continue
-            outer_cut, frontier = self._frontier(goal)
-            reach = min(reach + 1, 8 if self.cells.shape[1] < 3 else 2)
-            if outer_cut > goal and self._grow(frontier, np.full(self.cells.shape[1], reach)):
+            outer_cut, frontier = self._frontier(goal / 4)
+            reach = min(reach + 1, 8) if self.cells.shape[1] < 3 else 1
+            if outer_cut > goal / 4 and self._grow(frontier, np.full(self.cells.shape[1], reach)):
                 continue
-            errors = [*self._outer_errors(), inner_error]
-            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal]
-            if not any(self.halve(int(axis)) for axis in rough):
-                return sum(errors) + inner_cut + outer_cut
+            errors = np.array([*self._outer_errors(), inner_error])
+            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
+            if errors.sum() < goal / 2 or not any(self.halve(int(axis)) for axis in rough):
+                return float(errors.sum()) + inner_cut + outer_cut
 
     def halve(self, axis: int) -> bool:
         """Halve one step, keeping every node. False if that would pass the budget."""
@@ -202,16 +202,20 @@ class Lattice:
         return float(ends.sum()), float(share @ (half * np.minimum(1, half / quarter))) + missed, False
 
     def _frontier(self, goal: float) -> tuple[float, Bools]:
-        """The influence of the nodes at the edge, and those of them beyond which to look."""
-        size = self.cells.shape[1]
-        offsets = self.cells - self.cells.min(axis=0) + 1
-        known = np.zeros(offsets.max(axis=0) + 2, dtype=bool)
-        known[tuple(offsets.T)] = True
-        edge = np.zeros(len(offsets), dtype=bool)
-        for step in np.eye(size, dtype=np.intp):
-            edge |= ~(known[tuple((offsets + step).T)] & known[tuple((offsets - step).T)])
-        influence = self.moments.influence * edge
-        return float(influence.sum()), influence > 0.5 * goal / max(edge.sum(), 1)
+        """The influence that lies beyond the edge, and the nodes from which to look further."""
+        offsets, influence = self.cells - self.cells.min(axis=0) + 1, self.moments.influence
+        box = np.full(offsets.max(axis=0) + 2, -1.0)
+        box[tuple(offsets.T)] = influence if offsets.shape[1] else 0.0
+        beyond = np.zeros(len(offsets))
+        for step in np.eye(offsets.shape[1], dtype=np.intp):
+            before, after = box[tuple((offsets - step).T)], box[tuple((offsets + step).T)]
+            # A tail that goes on falling as it has is a geometric series; one that does not fall is suspect.
+            ratio = influence / np.maximum(np.maximum(before, after), 1.1 * influence + 1e-300)
+            beyond = np.maximum(beyond, (np.minimum(before, after) < 0) * influence * ratio / (1 - ratio))
+        order = np.argsort(beyond)
+        seeds = np.zeros(len(offsets), dtype=bool)
+        seeds[order[np.cumsum(beyond[order]) > goal / 4]] = True
+        return float(beyond.sum()), seeds
 
     def _grow(self, seeds: Bools, reach: Ints) -> bool:
         cells = self._neighbours(seeds, reach)

@@ -117,9 +117,9 @@ def fit_sample(target: Target, modes: list[Mode], tol: float) -> Sample:
         for states in run_chains(target, best.points, best.weights, best.proposal, rng):
             visited, even = states.reshape(-1, size), np.full(states.size // size, size / states.size)
             seen = moments(target, Nodes.without_lines(visited, even))
-            # Chains that are still drifting agree with one another, but not with their own past.
-            halves = [half.mean(axis=0) for half in np.array_split(seen.tests[:, 1:], 2)]
-            spread = max(_spread(even, seen, states.shape[1]), float(np.abs(halves[0] - halves[1]).max()) / 2)
+            # Chains that have not mixed can agree on average, but each stays apart from the others.
+            apart = seen.tests[:, 1 : size + 1].reshape(states.shape).mean(axis=0).var(axis=0).max()
+            spread = max(_spread(even, seen, states.shape[1]), float(apart) ** 2)
             if spread < error:
                 points, weights, found, error = visited, even, seen, spread
             if error <= goal:

@@ -9,7 +9,7 @@ from quadmix.design import coding, columns, encoder, matrices, response, rows
 from quadmix.errors import DataError, FormulaError, PriorError
 from quadmix.integration import axis, grid, lattice, sample, target
 from quadmix.io import container
-from quadmix.posterior import mixture
+from quadmix.posterior import mixture, skewed
 from quadmix.priors import defaults, distributions, from_scipy, resolve
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
@@ -46,6 +46,8 @@ CLASSES: dict[str, type] = {
     "lkj": distributions.LKJ,
     "scipy-prior": from_scipy.ScipyPrior,
     "mixture": mixture.Mixture,
+    "skewed-mixture": skewed.SkewedMixture,
+    "anchor": scales.Anchor,
     "gaussian-solver": gaussian.GaussianSolver,
     "logistic-solver": logistic.LogisticSolver,
     "cell-design": cells.CellDesign,

@@ -78,7 +78,7 @@ class _Part(NamedTuple):
         cls, rows: BinomialRows, own: Ints, conditional: Conditional, mean: Floats, variance: Floats
     ) -> "_Part":
         assert conditional.sites is not None
-        whole = Sites(*conditional.sites[:, rows.cell[own]])
+        whole = Sites(*conditional.sites[:2, rows.cell[own]])
         share = (rows.trials[own] / rows.cell_trials[own])[:, None]
         sites, variance = Sites(share * whole.precision, share * whole.shift), np.maximum(variance, 1e-12)
 

@@ -49,6 +49,7 @@ class Components:
     sigma: Floats  # (N,)
     mean: Floats  # (N, m)
     variance: Floats  # (N, m)
+    skewness: Floats | None = None  # (m,) a binomial model's components lean to one side
 
 
 class Posterior(Protocol):

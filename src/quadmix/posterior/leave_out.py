@@ -39,7 +39,7 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
     weights = nodes.weights.ravel()
     order = np.argsort(weights)
     fringe = order[np.cumsum(weights[order]) <= max(posterior.tol / 10, 1e-9)]
-    limit = float(np.clip(10 * posterior.tol, 1e-3, 0.2))
+    limit = float(np.clip(10 * posterior.tol, 0.03, 0.2))  # at 0.03 in the fringe, a score is off by 3e-4
     scores = Scores(np.empty(count), np.empty(count), np.zeros(count, dtype=bool))
 
     def logs(units: Ints, own: Nodes) -> Iterator[tuple[Ints, Floats]]:
@@ -87,7 +87,7 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
                 sums[:, own] = top + np.log(short @ ratios)
                 errors[own] = np.nan_to_num(np.abs(doubt @ ratios / (short @ ratios)).max(axis=0), nan=np.inf)
         left = np.setdiff1d(left, probes)
-        served = (errors[left] < 1e-5) & np.isfinite(sums[:, left]).all(axis=0)
+        served = (errors[left] < 3e-6) & np.isfinite(sums[:, left]).all(axis=0)
         scores.left_out[left[served]], scores.left_in[left[served]] = (
             -sums[0, left[served]],
             sums[1, left[served]],

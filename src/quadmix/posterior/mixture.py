@@ -12,6 +12,7 @@ from quadmix.integration.shorten import shorten
 from quadmix.integration.target import Nodes, Rule
 from quadmix.posterior import moments
 from quadmix.posterior.coefficients import unbounded
+from quadmix.posterior.draws import Drawn, draw, draw_size
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
 from quadmix.posterior.interface import Combinations, Components, Draws
 from quadmix.posterior.quantiles import mixture_quantiles, quantile_features
@@ -108,7 +109,8 @@ class Mixture:
         with showing(None):
             nodes = self.rule.draw(self.solver, count, rng)
         for conditional in self.solver.conditionals(nodes):
-            yield from self._draws(nodes, conditional, np.arange(len(conditional.index)), 0, rng, False)
+            node = np.arange(len(conditional.index))
+            yield from self._draws(nodes, conditional, node, np.zeros_like(node), rng, False)
 
     def balanced_draws(self) -> Iterator[Draws]:
         rng, nodes, pairs = np.random.default_rng(_SEED), self.rule.nodes, _BALANCED_DRAWS // 2
@@ -172,7 +174,7 @@ class Mixture:
         weights = nodes.weights.ravel()
         order = np.argsort(weights)
         matter = np.sort(
-            order[np.cumsum(weights[order]) > 0.01 * tol * np.minimum(probabilities, 1 - probabilities).min()]
+            order[np.cumsum(weights[order]) > 2 * tol * np.minimum(probabilities, 1 - probabilities).min()]
         )
         weights = weights[matter] / weights[matter].sum()
         found, left = np.empty((len(combinations), len(probabilities))), np.arange(len(combinations))
@@ -205,44 +207,22 @@ class Mixture:
         return found
 
     def _draws(
-        self,
-        nodes: Nodes,
-        c: Conditional,
-        node: Ints,
-        inner: Ints | int,
-        rng: np.random.Generator,
-        paired: bool,
+        self, nodes: Nodes, c: Conditional, node: Ints, inner: Ints, rng: np.random.Generator, paired: bool
     ) -> Iterator[Draws]:
-        """Draws at the given nodes of a batch; if `paired`, each with its mirror image."""
-        layout, (size, levels) = self.layout, (len(c.lead.gain), len(c.lead.classes))
-        rank = 0 if layout.rotation is None else layout.rotation.shape[0]
-        each = (
-            size * levels * (size + (c.centre.shape[1] if c.lead.rows.ndim == 3 else 0))
-            + rank
-            + c.root[0].size
-            + c.basis[0].size
-        )
-        inners = np.broadcast_to(inner, node.shape)
-        for rows in batches(len(node), BLOCK / (each + 1)):
-            n, i = (np.tile(v[rows], 1 + paired) for v in (node, inners))
-
-            def normal(width: int, count: int = rows.stop - rows.start) -> Floats:
-                values = rng.standard_normal((count, width))
-                return np.vstack([values, -values]) if paired else values
-
-            sigma, k = c.sigma[n, i], c.variance.shape[1]
-            z = c.z_mean[n, i] + np.sqrt(c.z_variance[n, i]) * normal(c.basis.shape[2])
-            beta = c.centre[n] + (c.basis[n] @ z[:, :, None])[:, :, 0]
-            noise = sigma[:, None] * np.sqrt(c.variance[n]) * normal(k)
-            beta[:, :k] += (
-                noise @ c.root[0].T if len(c.root) == 1 else (c.root[n] @ noise[:, :, None])[:, :, 0]
+        layout, quantities = self.layout, self.solver.quantities
+        rank = 0 if layout.rotation is None else len(layout.rotation)
+        outside = rank if rank > len(c.lead.classes) else 0
+        for rows in batches(len(node), BLOCK / (draw_size(c) + rank)):
+            drawn = self._shaped(c, draw(c, node[rows], inner[rows], outside, rng, paired))
+            sigma, own = c.sigma[drawn.node, drawn.inner], c.index[drawn.node]
+            roots = tuple(root[drawn.node] * sigma[:, None, None] for root in c.term_roots)
+            unseen = roots[layout.path.lead[0]][:, 0] * drawn.outside if outside else None
+            links = (
+                self.solver.links(nodes.points[own]) + nodes.inner[own, drawn.inner, None] * quantities.scaled
             )
-            lead = c.lead.given(
-                beta, sigma, n, normal(size * levels).reshape(len(n), size, levels).transpose(1, 0, 2)
-            )
-            roots = tuple(root[n] * sigma[:, None, None] for root in c.term_roots)
-            outside = roots[layout.path.lead[0]][:, 0] * normal(rank) if rank > levels else None
-            quantities, own = self.solver.quantities, c.index[n]
-            links = self.solver.links(nodes.points[own]) + nodes.inner[own, i, None] * quantities.scaled
             scales = self.solver.space.printed(quantities.values(links))
-            yield Draws(scales, *user_coefficients(layout, beta, lead, outside), roots, sigma)
+            yield Draws(scales, *user_coefficients(layout, drawn.beta, drawn.lead, unseen), roots, sigma)
+
+    def _shaped(self, c: Conditional, drawn: Drawn) -> Drawn:
+        """Gaussian draws, as they are."""
+        return drawn

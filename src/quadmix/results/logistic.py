@@ -21,7 +21,10 @@ def probability_moments(mixture: Iterable[Components]) -> tuple[Floats, Floats]:
         if sign is None:
             # Work with the smaller of p and 1 - p, whose variance does not cancel.
             sign = np.where(batch.mean.mean(axis=0) > 0, -1.0, 1.0)
-        raw = raw + batch.weights @ _raw_moments(batch.mean * sign, np.sqrt(np.maximum(batch.variance, 0)))
+        skewness = np.broadcast_to(0.0 if batch.skewness is None else batch.skewness * sign, batch.mean.shape)
+        raw = raw + batch.weights @ _raw_moments(
+            batch.mean * sign, np.sqrt(np.maximum(batch.variance, 0)), skewness
+        )
     return np.where(sign == 1, raw[0], 1 - raw[0]), np.sqrt(np.maximum(raw[1] - raw[0] ** 2, 0))
 
 
@@ -39,14 +42,14 @@ def count_quantiles(chances: Floats, trials: Floats, probabilities: Floats) -> F
     return high.astype(float)
 
 
-def _raw_moments(mean: Floats, sd: Floats) -> Floats:
-    """E[p] and E[p²] for p = expit(mean + sd·z), stacked on a new first axis.
+def _raw_moments(mean: Floats, sd: Floats, skewness: Floats) -> Floats:
+    """E[p] and E[p²] for p = expit(mean + sd (z + skewness (z² − 1) / 6)), stacked on a new first axis.
 
     expit has poles at ±iπ, so the trapezoid rule in z errs by about exp(-2π² / (step · sd)). Halving the step
     as the sd doubles keeps that small where Gauss–Hermite would fail.
     """
     out = np.empty((2, mean.size))
-    centres, sds = mean.ravel(), sd.ravel()
+    centres, sds, bends = mean.ravel(), sd.ravel(), (sd * skewness / 6).ravel()
     halvings = np.minimum(np.ceil(np.log2(np.maximum(sds, 1))), _FINEST).astype(int)
     for halving in np.flatnonzero(np.bincount(halvings)):
         z = np.linspace(-_REACH, _REACH, 2 * _REACH * 2**halving + 1)[:, None]
@@ -54,6 +57,6 @@ def _raw_moments(mean: Floats, sd: Floats) -> Floats:
         weights /= weights.sum()
         chosen = np.flatnonzero(halvings == halving)
         for part in np.array_split(chosen, len(chosen) * len(z) // _BLOCK + 1):
-            p = expit(centres[part] + sds[part] * z)
+            p = expit(centres[part] + sds[part] * z + bends[part] * (z * z - 1))
             out[:, part] = weights @ p, weights @ (p * p)
     return out.reshape(2, *mean.shape)

@@ -42,16 +42,21 @@ class LeadEffects:
             loadings += gain[:, b] * rows[b]
         return loadings
 
-    def given(self, beta: Floats, sigma: Floats, node: Ints, noise: Floats) -> Floats:
-        """(q, s, J) the effects for draws β (s, K + 1) at the given nodes, from standard `noise` (q, s, J)."""
+    def given(self, beta: Floats, node: Ints) -> Floats:
+        """(q, s, J) the effects' means for draws β (s, K + 1), at one node or at a node for each."""
         sums = beta @ self.rows if self.rows.ndim == 2 else (beta[:, None] @ self.rows[node])[:, 0]
-        sums = sums.reshape(len(beta), len(self.gain), -1).transpose(1, 0, 2)
-        gain, roots = (
-            blocks[:, :, node % blocks.shape[2]].take(self.classes, axis=3)
-            for blocks in (self.gain, block_roots(self.variance))
+        return self._times(
+            self.gain, sums.reshape(len(beta), len(self.gain), len(self.classes)).swapaxes(0, 1), node
         )
-        effects: Floats = (gain * sums).sum(axis=1) + (roots * (sigma[:, None] * noise)).sum(axis=1)
-        return effects
+
+    def coloured(self, noise: Floats, node: Ints) -> Floats:
+        """(q, s, J) white noise given the effects' covariance."""
+        return self._times(block_roots(self.variance), noise, node)
+
+    def _times(self, blocks: Floats, vectors: Floats, node: Ints) -> Floats:
+        own = blocks if blocks.shape[2] == 1 else blocks[:, :, node]
+        products: Floats = (own.take(self.classes, axis=3) * vectors).sum(axis=1)
+        return products
 
 
 class Pooled(NamedTuple):
@@ -76,7 +81,9 @@ class Conditional:
     z_variance: Floats  # (N, I, p)
     root: Floats  # (1 or N, k, k), for the first k of β
     variance: Floats  # (N, k)
-    sites: Floats | None = None  # (2, cells, N) in a binomial model, the Gaussian stand-ins of the cells
+    # In a binomial model, (4, cells, N): each site's precision and shift, and with κ the third cumulant
+    # of the cell's predictor and v its variance, κ / (6 v³) and v.
+    sites: Floats | None = None
 
     @property
     def noise_weights(self) -> Floats:

@@ -18,6 +18,7 @@ from quadmix.solvers.cells import CellDesign
 from quadmix.solvers.conditional import Conditional, LeadEffects, OnScaleSpace
 from quadmix.solvers.gaussian import GaussianSolver
 from quadmix.solvers.lead import joint_root, posterior_blocks
+from quadmix.solvers.levels import level_correction
 from quadmix.solvers.linalg import BLOCK, block_product, cholesky, diagonals
 from quadmix.solvers.rest import natural_root, scaled_system
 from quadmix.solvers.tilted import Sites, Tilted, tilt, updated
@@ -55,6 +56,7 @@ class LogisticSolver(OnScaleSpace):
     sites: Sites  # at the mode: every node starts from these
     constant: float
     tol: float
+    by_level: bool = False  # whether `level_correction` is worth its cost
 
     @property
     def budget(self) -> int:
@@ -83,8 +85,14 @@ class LogisticSolver(OnScaleSpace):
         density += jacobian + self.constant + self.space.log_prior(logs, np.zeros((len(points), 1)))[:, 0]
         unrest = np.empty(len(points))
         for rows in self._batches(len(points), "Integrating"):
-            settled = self.settle([root[rows] for root in roots], rows.stop - rows.start)
+            own = [root[rows] for root in roots]
+            settled = self.settle(own, rows.stop - rows.start)
             density[rows] += settled.log_mass
+            if self.by_level:
+                found = self.solve(own, settled.sites)
+                density[rows] += level_correction(
+                    self.cells, found.variance, settled.sites, *self.tilted(found, settled.sites)
+                )[0]
             unrest[rows] = settled.unrest / 4
         return Values.without_lines(density, unrest)
 
@@ -94,6 +102,11 @@ class LogisticSolver(OnScaleSpace):
             own, count = [root[rows] for root in roots], rows.stop - rows.start
             sites = self.settle(own, count).sites
             found = self.solve(own, sites)
+            mean, sd, tilted = self.tilted(found, sites)
+            if self.by_level:
+                pull = level_correction(self.cells, found.variance, sites, mean, sd, tilted)[1]
+                sites = sites._replace(shift=sites.shift + pull)
+                found = self.solve(own, sites)
             nothing = np.zeros((count, 1, 0))
             yield Conditional(
                 np.arange(rows.start, rows.stop),
@@ -107,7 +120,7 @@ class LogisticSolver(OnScaleSpace):
                 nothing,
                 found.root,
                 np.ones(found.root.shape[:2]),
-                np.array(sites),
+                np.array([*sites, tilted.cumulants[0] / (6 * sd**3), sd**2]),
             )
 
     def roots(self, points: Floats) -> list[Floats]:

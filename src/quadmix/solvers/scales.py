@@ -27,6 +27,19 @@ class Scale(NamedTuple):
     axis: int | None  # among the coordinates; None if it is fixed, or is the inner axis
 
 
+@dataclass(frozen=True)
+class Anchor:
+    """The terms of a factor whose slopes are on columns far from zero.
+
+    The data fix the sd of the effects' sum at the columns' means, which makes a curved ridge in the sds
+    themselves. So all the factor's log sds are shifted alike, until the first coordinate is the log of that
+    sd. The shift has the Jacobian 1.
+    """
+
+    terms: tuple[int, ...]  # the one with the intercept first
+    means: tuple[Floats, ...]
+
+
 def free_count(priors: ModelPriors) -> int:
     """How many sds, correlations and sigmas are unknown."""
     scales = [prior for own in (*priors.sds, (priors.sigma,)) for prior in own if prior is not None]
@@ -55,6 +68,7 @@ class ScaleSpace:
     order: tuple[int, ...]
     relative: bool
     guesses: Floats  # a plausible value of each printed scale
+    anchors: tuple[Anchor, ...]
     orders: Ints  # how many moments of each printed scale are finite, up to two
 
     @cached_property
@@ -107,9 +121,24 @@ class ScaleSpace:
                 start[axis] = np.log(min(guess / (high - low), 1.0) if high < np.inf else guess)
         return start
 
+    def _unanchored(self, points: Floats) -> Floats:
+        sds, cors, _, _ = self._plan
+        for anchor in self.anchors:
+            points, squares = points.copy(), np.zeros(len(points))
+            axes = [[scale.axis for scale in sds[term]] for term in anchor.terms]
+            first = points[:, axes[0][:1]]
+            for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
+                sizes = (np.exp(points[:, own] - first) * means)[:, None]
+                squares += ((sizes @ _correlation_root(points[:, cors[term]], len(own))[0]) ** 2).sum(
+                    axis=(1, 2)
+                )
+            points[:, np.concatenate(axes)] -= np.log(squares)[:, None] / 2
+        return points
+
     def log_scales(self, points: Floats) -> tuple[Floats, Floats]:
         """(N, scales) the logs of `scales`, over sigma if relative; and (N,) the log Jacobian."""
         logs, jacobian = np.zeros((len(points), len(self.scales))), np.zeros(len(points))
+        points = self._unanchored(points)
         for column, (prior, _, axis) in enumerate(self.scales):
             low, high = support(prior)
             if axis is None:
@@ -162,7 +191,7 @@ class ScaleSpace:
         """(N, quantities) logs of the scales (over sigma if relative), and inverse tanh of the correlations."""
         sds, cors, _, places = self._plan
         links = np.zeros((len(points), len(places)))
-        links[:, : points.shape[1]] = points
+        links[:, : points.shape[1]] = self._unanchored(points)
         if not self.relative:
             for column, scale in zip(self.log_scales(points)[0].T, self.scales, strict=True):
                 if scale.axis is not None:

@@ -17,10 +17,12 @@ from quadmix.solvers.linalg import BLOCK
 from quadmix.solvers.logistic import LogisticSolver
 
 _NODES = 12
+_LEFT_BY_LEVEL = 0.15  # a generous share of the levels' error that remains after their correction
 
 
 class Neglected(NamedTuple):
     error: float  # of the means and sds, in posterior sds
+    by_level: float  # the part of it that `level_correction` would remove
     skewness: float  # the largest of any coefficient
 
 
@@ -38,11 +40,12 @@ def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
         np.abs(share @ (third * fourth - own_both)) / 6, np.abs(share @ (thirds / 4 + fourths / 12))
     )
     # A term that varies from node to node tilts the posterior of the scales by about its own spread.
-    log_mass = (thirds / 12 + fourths / 48).sum(axis=1)
-    tilt = np.sqrt(share @ (log_mass - share @ log_mass) ** 2)
-    return Neglected(
-        float(max(moments.max(initial=0.0), tilt)), float(np.abs(share @ third).max(initial=0.0))
+    masses = np.split(thirds / 12 + fourths / 48, [len(solver.frozen.lead.within) - 1], axis=1)
+    rest, lead = (
+        float(np.sqrt(share @ (mass.sum(axis=1) - share @ mass.sum(axis=1)) ** 2)) for mass in masses
     )
+    error = max(float(moments.max(initial=0.0)), rest + lead * (_LEFT_BY_LEVEL if solver.by_level else 1.0))
+    return Neglected(error, lead, float(np.abs(share @ third).max(initial=0.0)))
 
 
 def _cumulant_sums(solver: LogisticSolver, roots: list[Floats]) -> Floats:
@@ -51,8 +54,7 @@ def _cumulant_sums(solver: LogisticSolver, roots: list[Floats]) -> Floats:
     sites = solver.settle(roots, 1).sites
     found = solver.solve(roots, sites)
     _, sd, tilted = solver.tilted(found, sites)
-    first, second, third, fourth = tilted.moments[:, :, 0]
-    third, fourth = third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
+    third, fourth = (cumulant[:, 0] for cumulant in tilted.cumulants)
 
     def terms(correlation: Floats, rows: slice) -> Floats:
         cube = third[rows] * correlation**2 * correlation

@@ -35,6 +35,19 @@ class Tilted(NamedTuple):
         variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, 1e-6)
         return variance
 
+    @property
+    def cumulants(self) -> tuple[Floats, Floats]:
+        """The third and fourth, once the first two match."""
+        first, second, third, fourth = self.moments
+        return third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
+
+
+def log_ratio(successes: Floats, trials: Floats, sites: Sites, eta: Floats) -> Floats:
+    """The log of likelihood over site, at (nodes, cells, N) predictors."""
+    logs: Floats = (successes[:, None] - sites.shift + sites.precision / 2 * eta) * eta
+    logs -= trials[:, None] * (np.maximum(eta, 0.0) + np.log(1 + np.exp(-np.abs(eta))))
+    return logs
+
 
 @cache
 def _rule(tier: int) -> tuple[Floats, Floats]:
@@ -63,9 +76,12 @@ def tilt(successes: Floats, trials: Floats, sites: Sites, mean: Floats, sd: Floa
         cells, (nodes, powers) = np.flatnonzero(tiers == tier), _rule(tier)
         for some in batches(len(cells), 30_000 / (len(nodes) * mean.shape[1])):
             own = cells[some]
-            eta = mean[own] + sd[own] * nodes
-            logs = (successes[own, None] - sites.shift[own] + sites.precision[own] / 2 * eta) * eta
-            logs -= trials[own, None] * (np.maximum(eta, 0.0) + np.log(1 + np.exp(-np.abs(eta))))
+            logs = log_ratio(
+                successes[own],
+                trials[own],
+                Sites(*(part[own] for part in sites)),
+                mean[own] + sd[own] * nodes,
+            )
             top = logs.max(axis=0)
             logs -= top
             sums = (powers @ np.exp(logs, out=logs).reshape(len(nodes), -1)).reshape(5, *top.shape)
