@@ -58,5 +58,6 @@ __all__ = [
     "design_matrices",
     "fit",
     "fit_matrices",
+    "load",
     "plot",
 ]

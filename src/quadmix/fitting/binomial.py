@@ -14,6 +14,7 @@ from quadmix.fitting.gaussian import build_solver
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.integration.choice import integrate
 from quadmix.integration.search import find_modes
+from quadmix.integration.target import Nodes
 from quadmix.posterior.coefficients import coefficient_moments
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.distributions import Flat
@@ -60,12 +61,13 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
             point = point + (mode.point - point).clip(-1.5, 1.5)
         sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
 
+    # Nodes one sd to either side of the mode show what its levels would cost.
+    spread = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
+    around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
+    if 0 < len(design.effects) <= MOST_EFFECTS and neglected(solver, around).by_level > tol / 5:
+        solver = replace(solver, by_level=True)
     rule = integrate(solver, tol * 0.9)
     missed = neglected(solver, rule.nodes)
-    if missed.by_level > tol / 5 and len(design.effects) <= MOST_EFFECTS:
-        solver = replace(solver, by_level=True)
-        rule = integrate(solver, tol * 0.9)
-        missed = neglected(solver, rule.nodes)
     if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
         warn(
             f"Some effects have a skewness of {missed.skewness:.1f}, and with over {MOST_SKEWED_CELLS:,} distinct rows "

@@ -116,7 +116,7 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     size = len(target.start)
     digits = np.log(1 / tol)
     # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
-    step = (2.2 if size > 1 else 1.8) / np.sqrt(digits + 1.5)
+    step = (2.25 if size > 1 else 1.95) / (digits + 1.5) ** 0.525
     origin, shear, widths = _orientation(modes)
     # A log scale's density falls more steeply to the right, the more so the wider it is.
     skew = 3 * widths**2 * target.quantities.positive[:size]
@@ -127,7 +127,7 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
         inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)
         low, high = inner.index(np.sqrt(2 * digits + 10) * np.array([-1.0, 1.15]))
         ends = (int(np.floor(low)), int(np.ceil(high)))
-    depth = digits + 4  # how far the log density must fall
+    depth = digits + (4 if size > 1 else 6)  # how far the log density must fall
     frame = Frame(origin, shear, axes, inner, ends)
     seeds = [_around(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(
@@ -136,13 +136,10 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     error = lattice.converge()
 
     influence = lattice.moments.influence
-    order = np.argsort(influence)
-    dropped = np.cumsum(influence[order])
-    first_kept = int(np.searchsorted(dropped, max(tol - error, 0.0) / 20))
-    error += float(dropped[first_kept - 1]) if first_kept else 0.0
+    kept, loss = _sufficient(lattice, max(tol - error, 0.0) / 10)
+    error += loss
     rivals = inner is not None and bool(influence @ np.exp(lattice.values.rival[:, 2]) > tol)
     mean, sd = lattice.moments[:2]
-    kept = np.sort(order[first_kept:])
     return Grid(
         lattice.frame,
         lattice.cells,
@@ -155,6 +152,30 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
         error,
         lattice.rounding,
     )
+
+
+def _sufficient(lattice: Lattice, allowance: float) -> tuple[Ints, float]:
+    """The nodes that the coefficients need, and the error of leaving out the others.
+
+    The steps are fine enough to prove convergence along each axis. A staggered half or quarter of the nodes
+    is as sparse along no direction, and usually gives the same sums.
+    """
+    cells, found = lattice.cells, lattice.moments
+    order = np.argsort(found.influence)
+    heavy = np.ones(len(cells), dtype=bool)
+    heavy[order[np.cumsum(found.influence[order]) <= allowance / 2]] = False
+    weights = lattice.nodes.weights.sum(axis=1)
+    staggered = (
+        [((cells - cells[:, :1]) % 2 == 0).all(axis=1), cells.sum(axis=1) % 2 == 0]
+        if cells.shape[1] > 1
+        else []
+    )
+    for chosen in staggered:
+        own = weights * (chosen & heavy)
+        loss = 2 * float(np.abs(own @ found.tests[:, 1:] / max(own.sum(), 1e-300)).max())
+        if loss <= 2 * allowance and abs(own.sum() / chosen.mean() - 1) < 0.5:
+            return np.flatnonzero(chosen & heavy), loss
+    return np.flatnonzero(heavy), float(found.influence[~heavy].sum())
 
 
 def _orientation(modes: list[Mode]) -> tuple[Floats, Floats, Floats]:
@@ -193,7 +214,7 @@ def _around(mode: Mode, frame: Frame, depth: float) -> Ints:
         )
         index = np.arange(int(np.floor(low)), int(np.ceil(high)) + 1)
         ranges.append(index[0])
-        reach = np.where(index < middle, middle - low, high - middle) + 1
+        reach = np.where(index < middle, middle - low, high - middle) + 0.6
         distance = np.add.outer(distance, ((index - middle) / reach) ** 2)
     cells: Ints = np.argwhere(distance <= 1) + ranges
     return cells

@@ -77,19 +77,23 @@ def _peaks(point: Floats, scan: tuple[Floats, Floats]) -> list[Floats]:
     for which in np.argsort(-heights[axes, columns]):
         axis, column = axes[which], columns[which]
         peak = point.copy()
-        peak[axis] = places[axis, column]
-        around = slice(max(column - 1, 0), column + 2)
-        x, y = places[axis, around], heights[axis, around]
-        if len(x) == 3 and x[0] < x[1] < x[2]:
-            rise, fall = (y[1] - y[0]) / (x[1] - x[0]), (y[1] - y[2]) / (x[2] - x[1])
-            peak[axis] = (x[0] + x[1]) / 2 + (x[2] - x[0]) / 2 * rise / (rise + fall)
+        peak[axis] = _top(places[axis], heights[axis], column)
         peaks.append(peak)
     return peaks
 
 
+def _top(places: Floats, heights: Floats, column: int) -> float:
+    """The top of the parabola through a local maximum and its neighbours."""
+    x, y = (values[max(column - 1, 0) : column + 2].tolist() for values in (places, heights))
+    if len(x) < 3 or not x[0] < x[1] < x[2]:
+        return float(places[column])
+    rise, fall = (y[1] - y[0]) / (x[1] - x[0]), (y[1] - y[2]) / (x[2] - x[1])
+    return float((x[0] + x[1]) / 2 + (x[2] - x[0]) / 2 * rise / (rise + fall + 1e-300))
+
+
 def _best_of(target: Target, start: Floats, places: Floats, heights: Floats) -> Floats:
     """The best of moving along every axis at once, half as far, and along the best axis alone."""
-    together = places[np.arange(len(start)), heights.argmax(axis=1)]
+    together = np.array([_top(x, y, int(y.argmax())) for x, y in zip(places, heights, strict=True)])
     alone = np.where(np.arange(len(start)) == heights.max(axis=1).argmax(), together, start)
     candidates = np.stack([together, (together + start) / 2, alone])
     best: Floats = candidates[target.sketch(candidates).argmax()]
@@ -109,7 +113,7 @@ def _climb(target: Target, point: Floats) -> tuple[Floats, Floats, float]:
     """Newton's method on finite differences, to within a fraction of a width."""
     size = len(point)
     first, second = np.nonzero(np.arange(size)[:, None] < np.arange(size))
-    radius = 2.0
+    radius, highest = 2.0, -np.inf
     for _ in range(80):
         values = target.sketch(point + _stencil(size))
         height = float(values[0])
@@ -125,8 +129,8 @@ def _climb(target: Target, point: Floats) -> tuple[Floats, Floats, float]:
         if slope @ step < 0.25 and np.abs(step).max() < 0.25:
             return point + step, precision, height + float(slope @ step) / 2
         step *= min(1.0, radius / np.abs(step).max())
-        if size == 1 and abs(step[0]) < 0.25:
-            point = point + step
+        if roots[0] > 0 and np.abs(step).max() < 0.3 and height > highest:
+            point, highest = point + step, height
             continue
         trials = point + np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01])[:, None] * step
         trials = trials.clip(target.start - REACH, target.start + REACH)

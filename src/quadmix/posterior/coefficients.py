@@ -40,13 +40,20 @@ def coefficient_moments(solver: Solver, nodes: Nodes, layout: Layout, tails: Tai
         for own in [moments.selection(layout, term)]
     }
     others = {term: [moments.Running(len(f.other)) for f in own] for term, own in mapped.items()}
-    lead = moments.Running(sum(shapes[term].rank for term in path.lead))
+    lead: moments.ByClass | moments.ByLevel | None = None
     beta = moments.Running(k + len(layout.frame) - 1)
     for conditional in solver.conditionals(nodes):
         pooled = conditional.pooled()
         moments.add_beta(beta, layout.frame, pooled)
         if any(term not in mapped for term in path.lead):
-            moments.add_lead(lead, conditional.lead, pooled)
+            if lead is None:
+                by_class = moments.ByClass.suits(conditional.lead)
+                lead = (
+                    moments.ByClass(conditional.lead)
+                    if by_class
+                    else moments.ByLevel(sum(shapes[term].rank for term in path.lead))
+                )
+            lead.take_in(conditional.lead, pooled)
         for term, own in mapped.items():
             for running, functionals in zip(others[term], own, strict=True):
                 moments.add_combinations(running, functionals, conditional, pooled)
@@ -55,9 +62,10 @@ def coefficient_moments(solver: Solver, nodes: Nodes, layout: Layout, tails: Tai
     both, start = np.array([beta.mean, beta.sd]), 0
     for term, stop, width in zip(path.rest, np.cumsum(layout.widths, dtype=int), layout.widths, strict=True):
         found.setdefault(term, both[:, stop - width : stop])
+    effects = np.zeros((2, 0)) if lead is None else lead.result()
     for term in path.lead:
         if term not in found:
-            own_effects = np.array([lead.mean, lead.sd])[:, start : start + shapes[term].rank]
+            own_effects = effects[:, start : start + shapes[term].rank]
             found[term] = own_effects.reshape(2, shapes[term].size, -1).transpose(0, 2, 1).reshape(2, -1)
         start += shapes[term].rank
     mean, sd = np.hstack([both[:, k:], *(found[term] for term in range(len(shapes)))])

@@ -187,9 +187,9 @@ class Mixture:
             return means, variances
 
         errors = np.zeros(len(left))
-        while len(left) > 4 * _PROBES and len(left) * len(weights) > 100_000 and len(weights) > 60:
+        while len(left) > 12 and len(left) * len(weights) > 100_000 and len(weights) > 60:
             left = left[np.argsort(errors, kind="stable")]
-            probes = left[np.linspace(0, len(left) - 1, _PROBES).astype(np.intp)]
+            probes = left[np.linspace(0, len(left) - 1, min(len(left) // 4 + 1, _PROBES)).astype(np.intp)]
             few, doubt = shorten(
                 nodes, matter, quantile_features(weights, *in_full(probes), found[probes]), tol
             )

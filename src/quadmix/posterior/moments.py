@@ -10,7 +10,7 @@ from quadmix.posterior.functionals import Functionals
 from quadmix.posterior.interface import Combinations
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, LeadEffects, Pooled
-from quadmix.solvers.linalg import BLOCK, dense, scale_rows
+from quadmix.solvers.linalg import BLOCK, CACHED, dense, in_blocks, scale_rows
 from quadmix.solvers.system import Layout
 
 
@@ -59,17 +59,91 @@ def add_combinations(
     running.add(pooled.weights, (rows @ pooled.mean[:, :, None])[:, :, 0], variances)
 
 
-def add_lead(running: Running, lead: LeadEffects, pooled: Pooled) -> None:
-    """Every one of the lead's effects, numbered a J + j."""
-    size, count, levels = len(lead.gain), len(pooled.weights), len(lead.classes)
-    means, variances = np.empty((2, count, size, levels))
-    for some in batches(levels, max(BLOCK / 32 / (count * pooled.mean.shape[1] * size), 256)):
-        for a, loading in enumerate(lead.loadings(some)):
-            means[:, a, some] = (pooled.mean[:, None] @ loading)[:, 0]
-            variances[:, a, some] = np.einsum("nkj,nkj->nj", pooled.covariance @ loading, loading)
-    for a in range(size):
-        variances[:, a] += (pooled.sigma_squared[:, None] * lead.variance[a, a]).take(lead.classes, axis=1)
-    running.add(pooled.weights, means.reshape(count, -1), variances.reshape(count, -1))
+class ByLevel(Running):
+    """The moments of every one of the lead's effects, numbered a J + j."""
+
+    def take_in(self, lead: LeadEffects, pooled: Pooled) -> None:
+        size, count, levels = len(lead.gain), len(pooled.weights), len(lead.classes)
+        means, variances = np.empty((2, count, size, levels))
+        for some in batches(levels, max(2 * CACHED / (count * pooled.mean.shape[1] * size), 256)):
+            for a, loading in enumerate(lead.loadings(some)):
+                means[:, a, some] = (pooled.mean[:, None] @ loading)[:, 0]
+                variances[:, a, some] = np.einsum("nkj,nkj->nj", pooled.covariance @ loading, loading)
+        for a in range(size):
+            variances[:, a] += (pooled.sigma_squared[:, None] * lead.variance[a, a]).take(
+                lead.classes, axis=1
+            )
+        self.add(pooled.weights, means.reshape(count, -1), variances.reshape(count, -1))
+
+    def result(self) -> Floats:
+        return np.array([self.mean, self.sd])
+
+
+class ByClass:
+    """The same, visiting the levels once and not at every node.
+
+    An effect's mean at a node is its level's coordinates times T = gain ⊗ β, which a whole class shares. So
+    the first two moments of T are all that must be summed over the nodes.
+    """
+
+    def __init__(self, lead: LeadEffects) -> None:
+        size, _, _, classes = lead.gain.shape
+        width = size * lead.rows.shape[0]
+        self.lead, self.origin = lead, np.zeros((size, classes, width))
+        self.weight, self.noise = 0.0, np.zeros((size, classes))
+        self.first, self.second = np.zeros(self.origin.shape), np.zeros((size, classes, width, width))
+
+    @staticmethod
+    def suits(lead: LeadEffects) -> bool:
+        size, _, _, classes = lead.gain.shape
+        shared = isinstance(lead.rows, np.ndarray) and lead.rows.ndim == 2
+        return (
+            shared
+            and (2 * classes <= len(lead.classes) or size > 1)
+            and classes * size**3 * len(lead.rows) ** 2 < BLOCK
+        )
+
+    def take_in(self, lead: LeadEffects, pooled: Pooled) -> None:
+        weights, width = pooled.weights, pooled.mean.shape[1]
+        size, _, count, classes = lead.gain.shape
+        if not self.weight:  # moments are taken about an early T, so that their squares do not cancel
+            self.gain, self.beta = lead.gain[:, :, :1], pooled.mean[0]
+            self.origin = (self.gain[:, :, 0].swapaxes(1, 2)[..., None] * self.beta).reshape(
+                self.origin.shape
+            )
+        # T − origin = gain ⊗ gaps + change ⊗ beta, with the gaps of β and the change of the gain.
+        gaps, change = pooled.mean - self.beta, lead.gain - self.gain
+        weighted = gaps * weights[:, None]
+        spread = (pooled.covariance * weights[:, None, None] + weighted[:, :, None] * gaps[:, None]).reshape(
+            count, -1
+        )
+        first = lead.gain.swapaxes(2, 3) @ weighted + (weights @ change)[..., None] * self.beta
+        self.first += first.swapaxes(1, 2).reshape(self.first.shape)
+        second = ((lead.gain[:, :, None] * lead.gain[:, None]).swapaxes(3, 4) @ spread).reshape(
+            size, size, size, classes, width, width
+        )
+        mixed = ((lead.gain[:, :, None] * change[:, None]).swapaxes(3, 4) @ weighted)[..., None] * self.beta
+        second += mixed + mixed.transpose(0, 2, 1, 3, 5, 4)
+        second += (weights @ (change[:, :, None] * change[:, None]))[..., None, None] * np.outer(
+            self.beta, self.beta
+        )
+        self.second += second.transpose(0, 3, 1, 4, 2, 5).reshape(self.second.shape)
+        self.noise += (weights * pooled.sigma_squared) @ np.einsum("aanc->anc", lead.variance)
+        self.weight += float(weights.sum())
+
+    def result(self) -> Floats:
+        size, classes, width = self.first.shape
+        levels = len(self.lead.classes)
+        first = self.first / self.weight
+        covariance = self.second / self.weight - first[..., None] * first[:, :, None]
+        rows = np.ascontiguousarray(self.lead.rows.reshape(-1, size, levels).transpose(2, 1, 0)).reshape(
+            levels, width
+        )
+        placed = in_blocks(rows, self.lead.classes, classes)
+        means = [placed @ own.ravel() for own in self.origin + first]
+        variances = [np.einsum("jk,jk->j", placed @ own.reshape(-1, width), rows) for own in covariance]
+        variances += (self.noise / self.weight).take(self.lead.classes, axis=1)
+        return np.array([np.ravel(means), np.sqrt(np.ravel(variances).clip(min=0.0))])
 
 
 def add_beta(running: Running, frame: Floats, pooled: Pooled) -> None:

@@ -14,7 +14,7 @@ def mean_name(term: Term) -> str:
 def effect_names(term: Term) -> list[str]:
     """The names of a term's coefficients, level by level: "Days|Subject[308]"."""
     names = term.names
-    return [f"{name}[{level}]" for level in term.levels for name in names]
+    return [f"{name}[{level}]" for level in term.levels.astype(str).tolist() for name in names]
 
 
 def sd_names(term: Term) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows, Term
 from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.names import mean_name, scale_names
+from quadmix.priors.names import effect_names, mean_name, scale_names
 from quadmix.priors.resolve import ModelPriors
 
 
@@ -76,16 +76,5 @@ class Record:
     @cached_property
     def names(self) -> pd.Index:
         """Every parameter: the coefficients, then the scales."""
-        parts = [pd.Index(self.fixed_names), *map(_effect_names, self.terms), pd.Index(self.scale_names)]
-        first, *others = (part for part in parts if len(part))
-        return first.append(others)
-
-
-def _effect_names(term: Term) -> pd.Index:
-    """The names of a term's coefficients, level by level: "Days|Subject[308]"."""
-    labels: Any = term.levels.astype(str).rename(None)
-    names: pd.Index
-    names, *others = (f"{name}[" + labels + "]" for name in term.names)
-    if not others:
-        return names
-    return names.append(others)[np.arange(term.size * len(labels)).reshape(term.size, -1).T.ravel()]
+        effects = chain.from_iterable(map(effect_names, self.terms))
+        return pd.Index([*self.fixed_names, *effects, *self.scale_names])

@@ -14,7 +14,7 @@ from quadmix.progress import batches, report
 from quadmix.solvers.conditional import Conditional, OnScaleSpace
 from quadmix.solvers.fixed import Curve, FixedBlock
 from quadmix.solvers.lead import Lead, joint_root
-from quadmix.solvers.linalg import BLOCK, EPS, diagonals
+from quadmix.solvers.linalg import BLOCK, CACHED, EPS, diagonals
 from quadmix.solvers.paths import Path
 from quadmix.solvers.rest import Remainder, by_cholesky, by_spectrum
 
@@ -65,7 +65,7 @@ class GaussianSolver(OnScaleSpace):
     def line(self, state: Floats, inner: Floats) -> Floats:
         size = self.prior.shape[1] - 1
         density = np.empty(inner.shape)
-        for rows in batches(len(state), BLOCK / 8 / (inner.shape[1] * (size + 1))):
+        for rows in batches(len(state), 2 * CACHED / (inner.shape[1] * (size + 1))):
             base, *curve, logs = np.split(state[rows], np.cumsum([1, 1, 1, 1, size, size]), axis=1)
             density[rows] = self._along(base, Curve(*curve), logs, inner[rows])
         return density
@@ -128,10 +128,12 @@ class GaussianSolver(OnScaleSpace):
             if shared := count >= 3 * (len(splits) + 1):
                 groups = np.split(order, splits)
         spectral = shared and self.path.spectral
-        size = width * (width - k if spectral else width) + (0 if shared else each + 4 * self.lead.roots.size)
+        most = BLOCK / (width * (width - k) if spectral else 4 * width**2 + (0 if shared else each))
+        if not shared:
+            most = min(most, 2 * CACHED / (self.lead.roots.size + 1) + 1)
         done = 0
         for group in groups:
-            for rows in batches(len(group), BLOCK / (size if spectral else 4 * size)):
+            for rows in batches(len(group), most):
                 report(label, done, count)
                 index = group[rows]
                 done += len(index)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.solvers.conditional import LeadEffects
-from quadmix.solvers.linalg import block_product, dense, invert_blocks, scale_rows
+from quadmix.solvers.linalg import block_product, dense, in_blocks, invert_blocks, scale_rows
 
 _MOST_TABLE = 25_000_000
 
@@ -88,13 +88,8 @@ class Lead:
             return sparse.csr_array((sums.data, places), shape=(size**2 * count, width**2))
         if count * (size * width) ** 2 > _MOST_TABLE:
             return None
-        # Each level's coordinates, placed in its class's rows of a sparse matrix, times the coordinates.
         flat = np.ascontiguousarray(self.rows.reshape(width * size, levels).T)
-        indices = (self.classes[:, None] * flat.shape[1] + np.arange(flat.shape[1])).ravel()
-        pointers = np.arange(levels + 1) * flat.shape[1]
-        sums = (
-            sparse.csc_array((flat.ravel(), indices, pointers), shape=(count * flat.shape[1], levels)) @ flat
-        )
+        sums = in_blocks(flat, self.classes, count).T @ flat
         return sums.reshape(count, width, size, width, size).transpose(2, 4, 0, 1, 3).reshape(-1, width**2)
 
     def _scaled(self, root: Floats) -> Floats:

@@ -6,11 +6,13 @@ Only NumPy's LAPACK is used: SciPy brings a second thread pool, and the two slow
 import numpy as np
 from scipy import sparse
 
-from quadmix.arrays import Floats, Matrix
+from quadmix.arrays import Floats, Ints, Matrix
 
 EPS = float(np.finfo(float).eps)
 # How many numbers a temporary array should hold at most.
 BLOCK = 2_000_000
+# And how many, where a long chain of elementwise steps should stay in the processor's cache.
+CACHED = 40_000
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -39,6 +41,15 @@ def side_by_side(parts: list[Matrix]) -> Matrix:
     if all(sparse.issparse(part) for part in parts):
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
     return np.hstack([dense(part) for part in parts])
+
+
+def in_blocks(values: Floats, codes: Ints, blocks: int) -> Matrix:
+    """The (n, blocks · width) CSR matrix with each row of `values` (n, width) in the block of its code."""
+    rows, width = values.shape
+    indices = (codes[:, None] * width + np.arange(width)).ravel()
+    return sparse.csr_array(
+        (values.ravel(), indices, np.arange(rows + 1) * width), shape=(rows, blocks * width)
+    )
 
 
 def diagonals(stack: Floats) -> Floats:
@@ -88,16 +99,25 @@ def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
     size = len(blocks)
     if size == 1:
         return 1 / (1 + blocks), np.log1p(blocks[0, 0]), np.ones(blocks.shape[2:])
-    work, index = blocks.copy(), np.arange(size)
-    work[index, index] = before = 1 + blocks[index, index] * (1 + 2 * EPS)
-    pivots = np.empty(before.shape)
+    work = {(a, b): blocks[a, b] for a in range(size) for b in range(a + 1)}
     for k in range(size):
-        pivots[k] = np.maximum(work[k, k], 1.0)
-        column = work[:, k] / pivots[k]
-        work -= column[:, None] * work[k]
-        work[:, k] = work[k] = column
-        work[k, k] = -1 / pivots[k]
-    return -work, np.log(pivots).sum(axis=0), (before / pivots).max(axis=0, initial=1.0)
+        work[k, k] = 1 + work[k, k] * (1 + 2 * EPS)
+    before = [work[k, k] for k in range(size)]
+    log_determinant, loss = np.zeros(blocks.shape[2:]), np.ones(blocks.shape[2:])
+    for k in range(size):
+        pivot = np.maximum(work[k, k], 1.0) if k else work[k, k]
+        log_determinant += np.log(pivot)
+        loss = np.maximum(loss, before[k] / pivot) if k else loss
+        work[k, k] = -1 / pivot
+        column = {a: work[max(a, k), min(a, k)] for a in range(size) if a != k}
+        for a, entry in column.items():
+            work[max(a, k), min(a, k)] = scaled = entry / pivot
+            for b in (b for b in column if b <= a):
+                work[a, b] = work[a, b] - scaled * column[b]
+    inverse = np.empty(blocks.shape)
+    for (a, b), entry in work.items():
+        inverse[b, a] = np.negative(entry, out=inverse[a, b])
+    return inverse, log_determinant, loss
 
 
 def block_product(first: Floats, second: Floats) -> Floats:

@@ -16,7 +16,7 @@ from quadmix.progress import batches
 from quadmix.solvers.linalg import BLOCK
 from quadmix.solvers.logistic import LogisticSolver
 
-_NODES = 12
+_NODES = 8
 _LEFT_BY_LEVEL = 0.15  # a generous share of the levels' error that remains after their correction
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.progress import batches
-from quadmix.solvers.linalg import dense, scale_rows, side_by_side
+from quadmix.solvers.linalg import dense, in_blocks, scale_rows, side_by_side
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.rotation import rotate
 
@@ -114,11 +114,7 @@ def term_matrix(group: Indexed | Matrix, levels: int) -> Matrix:
     if not isinstance(group, Indexed):
         return group
     values = np.ones((len(group.codes), 1)) if group.values is None else group.values
-    rows, size = values.shape
-    indices = (group.codes[:, None] * size + np.arange(size)).ravel()
-    return sparse.csr_array(
-        (values.ravel(), indices, np.arange(rows + 1) * size), shape=(rows, levels * size)
-    )
+    return in_blocks(values, group.codes, levels)
 
 
 def lead_effects(rows: Rows, path: Path) -> list[Floats | None]:
