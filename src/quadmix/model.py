@@ -16,12 +16,14 @@ from quadmix.design.matrices import MatrixEncoder, from_matrices
 from quadmix.design.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Indexed, Rows, Term
-from quadmix.errors import AccuracyWarning, PriorError, QuadmixError, warn
+from quadmix.design.wording import listing
+from quadmix.errors import PriorError, QuadmixError
 from quadmix.fitting.binomial import fit_binomial
+from quadmix.fitting.checks import check_solution
 from quadmix.fitting.gaussian import fit_gaussian
 from quadmix.fitting.partitions import centre_of, reduce_partitions
 from quadmix.fitting.problem import Problem, Solution
-from quadmix.priors.distributions import Flat, HalfNormal, Normal
+from quadmix.priors.distributions import Flat, Normal
 from quadmix.priors.resolve import Priors
 from quadmix.priors.structures import Structure, structure_basis, structure_levels
 from quadmix.progress import showing
@@ -108,8 +110,8 @@ def fit(
     on_dask = type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
     if on_dask and family == "binomial":
         raise QuadmixError(
-            "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each distinct "
-            "cell with groupby(...).agg(...).compute(), and pass that frame with trials=."
+            "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each "
+            "distinct cell with groupby(...).agg(...).compute(), and pass that frame with trials=."
         )
     with showing(progress):
         built = (build_partitioned if on_dask else build)(
@@ -226,7 +228,7 @@ def _bases(terms: tuple[Term, ...], structures: Mapping[str, Structure]) -> tupl
     for name in structures:
         if name not in by_name:
             raise PriorError(
-                f"The key {name!r} of structure names no term. The valid keys are {', '.join(map(repr, by_name))}."
+                f"The key {name!r} of structure names no term. The valid keys are {listing([*by_name])}."
             )
         if by_name[name].size > 1:
             raise PriorError(
@@ -263,27 +265,7 @@ def _result(
     structures: Mapping[str, Structure],
 ) -> Fit:
     posterior, moments, priors, binary = solution
-    if not posterior.error <= posterior.tol:
-        remedy = (
-            "The posterior is far from Gaussian, as with separation or very few yes or no answers; tighter priors help."
-            if problem.binomial
-            else "Tighter priors on the scales, centred predictors or fewer terms usually help."
-        )
-        warn(
-            f"The numerical error is about {posterior.error:.1g} posterior sds, above tol={posterior.tol:g}. {remedy}",
-            AccuracyWarning,
-        )
-    mean, sd = posterior.scale_moments()
-    for prior, place, _ in posterior.solver.space.scales:
-        name = problem.scale_names[place]
-        if (
-            name in priors.defaults
-            and isinstance(prior, HalfNormal)
-            and mean[place] > max(3 * prior.scale, prior.scale**2 / (2 * sd[place]))
-        ):
-            warn(
-                f"The default prior {prior!r} holds {name} down, at {mean[place]:.3g}. Give it a wider one in priors=."
-            )
+    check_solution(problem, solution)
     described = {name: repr(own) for name, own in structures.items()}
     family = "binomial" if problem.binomial else "gaussian"
     return Fit(

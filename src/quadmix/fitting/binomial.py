@@ -9,7 +9,8 @@ from scipy.special import gammaln
 from quadmix.arrays import Floats
 from quadmix.design.cells import distinct_rows
 from quadmix.design.rows import Rows
-from quadmix.errors import AccuracyWarning, PriorError, warn
+from quadmix.errors import AccuracyWarning, warn
+from quadmix.fitting import checks
 from quadmix.fitting.gaussian import build_solver
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.integration.choice import integrate
@@ -17,7 +18,6 @@ from quadmix.integration.search import find_modes
 from quadmix.integration.target import Nodes
 from quadmix.posterior.coefficients import coefficient_moments
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
-from quadmix.priors.distributions import Flat
 from quadmix.solvers.cells import CellDesign
 from quadmix.solvers.levels import MOST_EFFECTS
 from quadmix.solvers.linalg import side_by_side
@@ -31,18 +31,19 @@ _MOST_ROUNDS = 8
 
 
 def fit_binomial(problem: Problem, rows: Rows) -> Solution:
-    """The mode is found on Gaussian models of the sites, which have the same gradient where they were fitted."""
+    """The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted."""
     cells, log_choices = _collapsed(rows)
     centre = np.append(rough_centre(cells)[:-1], 0.0)
     recipe = Recipe(problem.shapes, problem.path, centre)
-    moments, priors = problem.settle_priors(
-        reduce_rows(replace(cells, frequencies=cells.trials), recipe), centre
-    )
+    statistics = reduce_rows(replace(cells, frequencies=cells.trials), recipe)
+    moments, priors = problem.settle_priors(statistics, centre)
+    checks.check_design(problem, statistics, centre, priors)
     # Only columns far from zero are centred, so that dummies stay sparse.
     mix, frame = centring(
         replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)), centre
     )
     design, tol = _design(problem, cells, frame), problem.tolerance(priors)
+    checks.check_separation(problem, priors, cells.fixed.transposed(), design.successes, design.trials)
     basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
     constant = prior_rows(priors, frame)[2] + log_choices
     sites, point = first_sites(design.successes, design.trials), None
@@ -52,7 +53,6 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
         )
         solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
         if point is None:
-            _refuse_improper(problem, solver, cells)
             point = solver.start
         else:
             mode = find_modes(solver, tol)[0]
@@ -70,8 +70,9 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
     missed = neglected(solver, rule.nodes)
     if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
         warn(
-            f"Some effects have a skewness of {missed.skewness:.1f}, and with over {MOST_SKEWED_CELLS:,} distinct rows "
-            f"their intervals leave it out, which moves the ends by {missed.skewness / 2:.1f} sds. sample() keeps it.",
+            f"Some effects have a skewness of {missed.skewness:.1f}. With over {MOST_SKEWED_CELLS:,} "
+            f"distinct rows the intervals leave it out, which moves their ends by {missed.skewness / 2:.1f} "
+            "sds. Take such intervals from sample().",
             AccuracyWarning,
         )
     mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
@@ -122,32 +123,3 @@ def _stand_ins(cells: Rows, sites: Sites) -> Rows:
     return replace(
         cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5, trials=None
     )
-
-
-def _refuse_improper(problem: Problem, solver: LogisticSolver, rows: Rows) -> None:
-    """Separation: a direction in which no cell's likelihood falls. A flat prior does not stop there."""
-    cells, priors = solver.cells, solver.space.priors
-    flat = [column for column, prior in enumerate(priors.coefficients) if isinstance(prior, Flat)]
-    mixed = (cells.successes > 0) & (cells.successes < cells.trials)
-    if flat:
-        from scipy.optimize import linprog
-
-        columns = rows.fixed.transposed()[flat].T
-        columns = columns / np.abs(columns).max(axis=0)
-        signed = columns[~mixed] * np.where(cells.successes[~mixed] > 0, 1.0, -1.0)[:, None]
-        best = linprog(
-            -signed.sum(axis=0),
-            -signed,
-            np.zeros(len(signed)),
-            columns[mixed],
-            np.zeros(mixed.sum()),
-            (-1, 1),
-        )
-        if best.status == 0 and best.fun < -1e-6:
-            names = ", ".join(
-                repr(problem.fixed_names[flat[j]]) for j in np.flatnonzero(np.abs(best.x) > 1e-8)
-            )
-            raise PriorError(
-                f"The posterior is improper: {names} can separate yes from no, and the prior is flat. "
-                "Give a proper prior such as Normal(0, 2.5), or leave it to the default."
-            )

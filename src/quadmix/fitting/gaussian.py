@@ -6,15 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.errors import DataError
+from quadmix.fitting import checks
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.integration.choice import integrate
 from quadmix.posterior.coefficients import coefficient_moments
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.distributions import Fixed
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.columns import fits_perfectly
 from quadmix.solvers.gaussian import GaussianSolver
 from quadmix.solvers.linalg import EPS
 from quadmix.solvers.statistics import Recipe, Statistics
@@ -29,19 +27,11 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
     recipe = Recipe(problem.shapes, problem.path, centre)
     statistics = reduce(recipe)
     moments, priors = problem.settle_priors(statistics, centre)
-    problem.refuse_constant_outcome(moments, priors)
+    checks.check_outcome(problem, moments, priors)
+    checks.check_design(problem, statistics, centre, priors)
     mix, frame = centring(moments, centre)
     solver, layout, tails = build_solver(problem, statistics, moments, priors, mix, frame)
-    size = statistics.count * moments.y_rms**2 * np.exp(statistics.log_precision / statistics.count)
-    if (
-        problem.has_sigma
-        and not isinstance(priors.sigma, Fixed)
-        and fits_perfectly(solver.lead, statistics.count, size)
-    ):
-        raise DataError(
-            f"The model fits {problem.outcome!r} perfectly, to about seven digits or more, so there is no noise to "
-            "estimate. Drop the predictor that the outcome was computed from, or give Priors(sigma=Fixed(value))."
-        )
+    checks.check_noise(problem, statistics, solver.lead, moments, priors)
     tol, floor = problem.tolerance(priors), 0.0
     rule = integrate(solver, tol)
     for _ in range(_MOST_PASSES - 1):

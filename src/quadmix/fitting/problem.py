@@ -1,4 +1,4 @@
-"""What every family does first: choose a path, settle the priors, and check that the model can be fitted."""
+"""What every family does first: choose a path, and settle the priors and the coordinates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,14 +9,13 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.rows import Term
-from quadmix.errors import DataError, PriorError, warn
 from quadmix.integration.choice import grid_suits
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.distributions import Fixed, Flat, support
-from quadmix.priors.names import mean_name, scale_names
+from quadmix.priors.distributions import support
+from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors, Priors, resolve
-from quadmix.solvers.columns import centred_products, data_moments, undetermined
+from quadmix.solvers.columns import data_moments
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.scales import Anchor, ScaleSpace, can_be_relative, free_count
 from quadmix.solvers.statistics import Statistics
@@ -75,7 +74,6 @@ class Problem:
         return scale_names(self.terms, self.has_sigma)
 
     def settle_priors(self, statistics: Statistics, centre: Floats) -> tuple[DataMoments, ModelPriors]:
-        """Also warns of, or refuses, what the data cannot determine."""
         own = len(self.fixed_names)
         moments = data_moments(statistics, centre, own)
         priors = resolve(
@@ -87,39 +85,7 @@ class Problem:
             binomial=self.binomial,
             group_means=self.group_means,
         )
-        mean, products = centred_products(statistics, centre)
-        names = (*self.fixed_names, *(mean_name(self.terms[term]) for term in self.mean_terms))
-        if tangled := undetermined(mean[:-1], products[:-1, :-1], statistics.count):
-            flat = [column for column in tangled if isinstance(priors.coefficients[column], Flat)]
-            if improper := undetermined(mean[flat], products[np.ix_(flat, flat)], statistics.count):
-                raise PriorError(
-                    f"The posterior is improper: {_tangle([names[flat[column]] for column in improper])}, and "
-                    "the prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
-                )
-            warn(
-                f"The prior decides where the data cannot: {_tangle([names[c] for c in tangled])}. Drop a column to avoid that."
-            )
-        self._check_levels(priors, statistics)
         return moments, priors
-
-    def _check_levels(self, priors: ModelPriors, statistics: Statistics) -> None:
-        said = set()
-        for term, shape, sds in zip(self.terms, self.shapes, priors.sds, strict=True):
-            if not shape.diagonal or term.factor in said or all(isinstance(sd, Fixed) for sd in sds):
-                continue
-            noisy = self.binomial or (self.has_sigma and not isinstance(priors.sigma, Fixed))
-            if shape.levels == 1:
-                warn(
-                    f"{term.factor!r} has one level, so the prior decides sd({shape.name}). Drop the term, or add data."
-                )
-            elif shape.levels == statistics.count and noisy and "1" in term.effects:
-                warn(
-                    f"{term.factor!r} has one row a level, so the data cannot tell sd({shape.name}) from the "
-                    "residual noise, and the prior decides. Drop the term, or group the rows more coarsely."
-                )
-            else:
-                continue
-            said.add(term.factor)
 
     def tolerance(self, priors: ModelPriors) -> float:
         count = free_count(priors)
@@ -164,19 +130,3 @@ class Problem:
             if far and all(support(prior) == (0, np.inf) for number in own for prior in priors.sds[number]):
                 anchors.append(Anchor(own, tuple(moments.effect_mean[number] for number in own)))
         return tuple(anchors)
-
-    def refuse_constant_outcome(self, moments: DataMoments, priors: ModelPriors) -> None:
-        if moments.y_sd == 0 and self.has_sigma and not (self.rows == 1 and isinstance(priors.sigma, Fixed)):
-            raise DataError(
-                f"The outcome {self.outcome!r} is {moments.y_mean:g} in every row used, so there is nothing to "
-                "explain. Check the outcome column and any filter on the rows."
-            )
-
-
-def _tangle(names: list[str]) -> str:
-    listed = ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-    return (
-        f"the column {listed} is zero in every row"
-        if len(names) == 1
-        else f"the columns {listed} are collinear or constant"
-    )

@@ -112,7 +112,7 @@ class Lattice:
         axes = tuple(old.halved() if number == axis else old for number, old in enumerate(frame.axes))
         along = (np.arange(len(axes)) == axis).astype(np.intp)
         self.frame, self.cells = replace(frame, axes=axes), self.cells * (1 + along)
-        self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]  # type: ignore[misc]
+        self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]
         self._add(self._neighbours(lively, along))
         return True
 

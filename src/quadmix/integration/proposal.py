@@ -1,10 +1,10 @@
-"""The density that importance points are drawn from: for each mode, a sheared product of tabulated margins."""
+"""The density of the importance points: for each mode, a sheared product of tabulated margins."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Matrix
 from quadmix.integration.cuts import weighted_quantiles
 from quadmix.integration.search import Mode
 from quadmix.integration.target import REACH, Target
@@ -98,7 +98,7 @@ def _shares(masses: Floats) -> Floats:
     return shares / float(shares.sum())
 
 
-def _shear(covariance: Floats, noise: float) -> Floats:
+def _shear(covariance: Matrix, noise: float) -> Floats:
     """The regression of each coordinate on the earlier ones, without coefficients that are only noise."""
     root = np.linalg.cholesky(covariance + 1e-9 * np.diag(np.diag(covariance)) + 1e-300)
     shear: Floats = np.where(np.abs(root) > noise * np.diag(root)[:, None], root / np.diag(root), 0.0)

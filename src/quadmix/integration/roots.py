@@ -36,9 +36,8 @@ def solve(
         if not going.any():
             break
         last = np.abs(moved - x)
-        active, x, low, high, precision, last = (
-            v[going] for v in (active, moved, low, high, precision, last)
-        )
+        active = active[going]
+        x, low, high, precision, last = (values[going] for values in (moved, low, high, precision, last))
     return root
 
 

@@ -11,7 +11,7 @@ from quadmix.arrays import Bools, Floats, Ints, Matrix
 from quadmix.posterior.interface import Combinations
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, LeadEffects
-from quadmix.solvers.linalg import BLOCK, dense, product
+from quadmix.solvers.linalg import BLOCK, dense, is_sparse, product
 from quadmix.solvers.system import Layout
 
 
@@ -61,7 +61,7 @@ class Functionals:
         )
 
     def prior_noise(self, covariances: list[Floats], sigma_squared: Floats) -> Matrix:
-        """(N, m) or 0: the variance of unseen effects, from each term's covariance (N, q, q), and of noise."""
+        """(N, m) or 0: the variance of noise and of unseen effects, given the covariances (N, q, q)."""
         total = sum(
             np.outer(sign * covariances[term][:, a, b], pair.sum(axis=1))
             for term, loads, sign in self.unseen
@@ -120,11 +120,9 @@ class Functionals:
             [root @ root.transpose(0, 2, 1) for root in conditional.term_roots] if self.unseen else []
         )
         ones = np.ones(len(conditional.index))
-        return (
-            np.zeros((len(ones), width))
-            + self.lead_noise(conditional.lead)
-            + self.prior_noise(covariances, ones)
-        )
+        noise = np.zeros((len(ones), width))
+        noise += self.lead_noise(conditional.lead) + self.prior_noise(covariances, ones)
+        return noise
 
     def unbounded(self, directions: Floats, levels: int, heavy: list[Bools], heavy_sigma: bool) -> Bools:
         """Which have an infinite variance. `heavy` marks each term's sds that have one."""
@@ -134,7 +132,7 @@ class Functionals:
             parts += [(matrix, directions[:, a * levels + own]) for a, matrix in enumerate(loads.effects)]
         along = sum(matrix @ direction.T for matrix, direction in parts)
         scale = sum(abs(matrix) @ np.abs(direction).T for matrix, direction in parts)
-        found: Bools = (np.abs(along) > 1e-6 * scale).any(axis=1)
+        found: Bools = np.count_nonzero(np.abs(along) > 1e-6 * scale, axis=1) > 0
         marks = [np.diag(own * 1.0)[None] for own in heavy]
         spread = self.prior_noise(marks, np.array([heavy_sigma * 1.0]))
         return found | (np.ravel(spread) > 1e-12)
@@ -190,7 +188,7 @@ def _by_effect(matrix: Matrix, size: int) -> list[Matrix]:
 
 def _pieces(effects: list[Matrix], width: int) -> Iterator[tuple[Ints, Loads]]:
     used = np.ones(effects[0].shape[1], dtype=bool)
-    if sparse.issparse(effects[0]):
+    if is_sparse(effects[0]):
         used = np.bincount(np.concatenate([effect.indices for effect in effects]), minlength=len(used)) > 0
     levels = np.flatnonzero(used)
     for some in batches(len(levels), 2 * BLOCK / (width * len(effects))):

@@ -150,7 +150,7 @@ def blocks_of_rows(
             sigma = conditional.sigma[:, :, None]
             slope, spread = (projected - mean) / sigma[..., None], covariance / sigma[..., None, None] ** 2
             level = (constant - beyond / sigma**2 - (slope**2).sum(axis=3)) / 2 - count * np.log(sigma)
-            bend, masses = spread, (0.0, 0.0)
+            bend, masses = spread, [np.zeros(1)] * 2
         else:
             assert isinstance(rows, BinomialRows)
             part = _Part.of(rows, own, conditional, *(v[:, 0].T for v in each.gaussians(conditional)))
@@ -184,7 +184,7 @@ def blocks_of_rows(
 
 def touched(predictors: Combinations, block: Ints) -> tuple[Matrix, Ints, Ints, Ints]:
     """The groups' entries as COO; the pairs (block, column) among them, sorted; and each entry's pair."""
-    matrices = [sparse.csr_array(group) for group in predictors.groups]
+    matrices = [sparse.csr_array(group) for group in predictors.groups if group is not None]
     entries = (side_by_side(matrices) if matrices else sparse.csr_array((len(block), 1))).tocoo()
     pairs, pair = np.unique(block[entries.row] * entries.shape[1] + entries.col, return_inverse=True)
     return entries, *np.divmod(pairs, entries.shape[1]), pair
@@ -193,7 +193,7 @@ def touched(predictors: Combinations, block: Ints) -> tuple[Matrix, Ints, Ints, 
 def _compressed(
     layout: Layout, predictors: Combinations, root: Floats, block: Ints, slot: Ints
 ) -> tuple[Floats, Combinations]:
-    """The QR factorisation of each block's weighted predictors: (blocks, rows, d) Q, and d combinations each."""
+    """QR factors of each block's weighted predictors: (blocks, rows, d) Q, and d combinations each."""
     entries, owner, column, pair = touched(predictors, block)
     place, fixed = np.arange(len(owner)) - np.searchsorted(owner, owner), predictors.fixed.shape[1]
     matrix = np.zeros((block[-1] + 1, slot.max() + 1, max(fixed + place.max(initial=-1) + 1, 1)))

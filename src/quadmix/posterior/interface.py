@@ -58,9 +58,16 @@ class Posterior(Protocol):
     A moment that does not exist is infinite. Each method works in bounded memory for any m.
     """
 
-    method: str
-    error: float  # of any mean or sd, in posterior sds
-    log_evidence: float  # counts a flat prior as density 1
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def error(self) -> float:
+        """Of any mean or sd, in posterior sds."""
+
+    @property
+    def log_evidence(self) -> float:
+        """Counts a flat prior as the density 1."""
 
     def coefficient_moments(self) -> tuple[Floats, Floats]:
         """The mean and sd of every coefficient."""

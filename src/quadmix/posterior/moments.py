@@ -89,9 +89,10 @@ class ByClass:
     def __init__(self, lead: LeadEffects) -> None:
         size, _, _, classes = lead.gain.shape
         width = size * lead.rows.shape[0]
-        self.lead, self.origin = lead, np.zeros((size, classes, width))
+        self.lead = lead
+        self.origin: Floats = np.zeros((size, classes, width))
         self.weight, self.noise = 0.0, np.zeros((size, classes))
-        self.first, self.second = np.zeros(self.origin.shape), np.zeros((size, classes, width, width))
+        self.first, self.second = np.zeros((size, classes, width)), np.zeros((size, classes, width, width))
 
     @staticmethod
     def suits(lead: LeadEffects) -> bool:

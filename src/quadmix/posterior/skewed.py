@@ -1,6 +1,6 @@
 """The binomial posterior: the mixture of Gaussians, with the skew that the cells' likelihoods give it.
 
-If cell i's tilted distribution has the third cumulant κ_i, a combination a has Σ κ_i (cov(a, η_i) / var η_i)³.
+If cell i's tilted distribution has the third cumulant κ_i, a sum a has Σ κ_i (cov(a, η_i) / var η_i)³.
 Adding Σ κ_i / (6 var³ η_i) · cov(·, η_i) (δη_i² − var η_i) to a Gaussian draw gives every combination that
 cumulant at once, and leaves its mean alone.
 """
@@ -102,7 +102,7 @@ class SkewedMixture(Mixture):
 
 
 def _covariance_times(c: Conditional, node: Ints, on_beta: Floats, on_lead: Floats) -> tuple[Floats, Floats]:
-    """The coefficients' covariance at one node, or at a node for each, times s vectors (s, K + 1) and (q, s, J)."""
+    """The covariance at one node, or at a node for each, times s vectors (s, K + 1) and (q, s, J)."""
     own = (c.lead.variance[:, :, node] * on_lead).sum(axis=1)
     flat = own.transpose(1, 0, 2).reshape(len(on_beta), 1, c.lead.rows.shape[2])
     root, beta = c.root[node], np.zeros(on_beta.shape)

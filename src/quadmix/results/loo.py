@@ -31,7 +31,7 @@ class Loo:
     Attributes
     ----------
     elpd, se : float
-        The summed log density of each row or level given the others, and its standard error. Higher is better.
+        The summed log density of each row or level given the others, and its standard error.
     p_loo : float
         The effective number of parameters.
     pointwise : pandas.Series
@@ -71,8 +71,9 @@ def leave_out(record: Record, rows: Rows, index: pd.Index, group: str | None) ->
             index, counts = record.terms[term].levels[present].rename(group), np.ones(len(present))
     if scores.doubtful.any():
         warn(
-            f"For {scores.doubtful.sum():,} of the {kind} ({listing(index[scores.doubtful])}), leaving one out changes "
-            "the posterior more than its nodes can follow, so those scores are unreliable. Refit without each to score it.",
+            f"For {scores.doubtful.sum():,} of the {kind} ({listing(index[scores.doubtful])}), leaving one "
+            "out changes the posterior more than its nodes can follow, so those scores are unreliable. "
+            "Refit without each to score it.",
             AccuracyWarning,
         )
     elpd, pointwise = float(counts @ scores.left_out), pd.Series(scores.left_out, index, name="elpd")
@@ -110,7 +111,8 @@ def _rows(cells: Cells) -> Scores:
     def densities(units: Ints) -> Callable[[Conditional], Floats]:
         return single_rows(posterior.layout, cells.take(first[units]).combinations(), held, units)
 
-    return Scores(*(values[unit] for values in score(posterior, densities, len(first), 1.0)))
+    left_out, left_in, doubtful = score(posterior, densities, len(first), 1.0)
+    return Scores(left_out[unit], left_in[unit], doubtful[unit])
 
 
 def _levels(cells: Cells, counts: Floats, level: Ints, group: str) -> Scores:

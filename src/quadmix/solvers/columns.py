@@ -5,6 +5,7 @@ import numpy as np
 from quadmix.arrays import Floats
 from quadmix.priors.defaults import DataMoments
 from quadmix.solvers.lead import Lead
+from quadmix.solvers.linalg import cholesky
 from quadmix.solvers.statistics import Statistics
 
 _SINGULAR = 1e-13
@@ -43,7 +44,7 @@ def data_moments(statistics: Statistics, centre: Floats, fixed: int) -> DataMome
 
 
 def _null_space(products: Floats) -> tuple[Floats, Floats]:
-    """(columns, count) an orthonormal basis of the null space once the columns are scaled, and their norms."""
+    """(columns, count) an orthonormal basis of the null space of the scaled columns, and their norms."""
     norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
     scaled = products / norms / norms[:, None]
     try:
@@ -91,12 +92,10 @@ def fits_perfectly(lead: Lead, count: float, size: float) -> bool:
     floor = 1e-29 * size + 2e-15 * products[-1, -1]
     norms = np.sqrt(np.diag(products) + 1e-300)
     scaled = products / norms / norms[:, None]
-    try:
-        if np.linalg.cholesky(scaled + 1e-10 * np.diag(np.arange(len(norms), 0, -1) > 1))[-1, -1] > 1e-3:
-            if products[-1, -1] * 1e-6 > floor:
-                return False
-    except np.linalg.LinAlgError:
-        pass
+    # The usual case needs no eigenvalues: a ridge on the columns leaves a clear residual.
+    ridged = scaled + 1e-10 * np.diag(np.arange(len(norms), 0, -1) > 1)
+    if cholesky(ridged[None], np.ones((1, len(norms))))[0, -1, -1] > 1e-2 and products[-1, -1] > 1e6 * floor:
+        return False
     values, vectors = np.linalg.eigh(scaled[:-1, :-1])
     seen = values > 1e-11
     fitted = vectors[:, seen].T @ scaled[:-1, -1] / values[seen]

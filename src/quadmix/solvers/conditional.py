@@ -13,12 +13,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.integration.target import Nodes, Quantities, Target
 from quadmix.progress import batches
-from quadmix.solvers.linalg import block_roots, dense
+from quadmix.solvers.linalg import block_roots, dense, is_sparse
 from quadmix.solvers.scales import ScaleSpace
 
 
@@ -32,7 +31,7 @@ class LeadEffects:
     def loadings(self, levels: slice | Ints) -> Floats:
         """(q, 1 or N, K + 1, levels) how the effects' means follow from β."""
         size, count = len(self.gain), len(self.classes)
-        if sparse.issparse(self.rows):
+        if is_sparse(self.rows):
             rows = [dense(self.rows[:, b * count + np.arange(count)[levels]]) for b in range(size)]
         else:
             rows = [self.rows[..., b * count : (b + 1) * count][..., levels] for b in range(size)]
@@ -114,10 +113,15 @@ class Conditional:
                 self.lead.rows[rows] if self.lead.rows.ndim == 3 else self.lead.rows,
             )
             yield Conditional(
-                *(v[rows] for v in (self.index, self.weights, self.sigma)),
+                self.index[rows],
+                self.weights[rows],
+                self.sigma[rows],
                 [root[rows] for root in self.term_roots],
                 lead,
-                *(v[rows] for v in (self.centre, self.basis, self.z_mean, self.z_variance)),
+                self.centre[rows],
+                self.basis[rows],
+                self.z_mean[rows],
+                self.z_variance[rows],
                 self.root[rows] if len(self.root) > 1 else self.root,
                 self.variance[rows],
                 None if self.sites is None else self.sites[:, :, rows],

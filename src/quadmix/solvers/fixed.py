@@ -46,7 +46,7 @@ class Curve(NamedTuple):
         return (1 - ratio)[:, :, None] * self.pull[:, None] / stretch, ratio[:, :, None] / stretch
 
     def extremes(self) -> tuple[Floats, Floats, Floats]:
-        """The residual squares with the prior ignored and with it obeyed; and its misfit when it is ignored."""
+        """The residual squares with the prior ignored and with it obeyed; and its misfit when ignored."""
         toward_data = self.pull / np.maximum(1 - self.share, 1e-12)
         toward_prior = self.pull / np.maximum(self.share, 1e-14)
         residual = (self.total - self.misfit)[:, 0]

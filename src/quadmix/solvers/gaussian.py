@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.integration.roots import climb
 from quadmix.integration.target import Nodes, Values
 from quadmix.progress import batches, report
@@ -22,7 +22,7 @@ _CACHED_SPECTRA = 60_000_000  # numbers
 
 
 class _Batch(NamedTuple):
-    index: Ints
+    nodes: Ints
     lead_root: Floats  # (1 or N, q, q)
     remainder: Remainder
     log_determinant: Floats  # (N,) of the lead and the rest
@@ -50,10 +50,10 @@ class GaussianSolver(OnScaleSpace):
 
     @property
     def _freedom(self) -> float:
-        return self.count - (self.prior.shape[1] - 1)
+        return float(self.count - (self.prior.shape[1] - 1))
 
     @cached_property
-    def _spectra(self) -> dict[float, tuple[Floats, Floats]]:
+    def _spectra(self) -> dict[float, tuple[Matrix, Matrix]]:
         return {}
 
     def sketch(self, points: Floats) -> Floats:
@@ -76,7 +76,7 @@ class GaussianSolver(OnScaleSpace):
         sigma = np.exp(nodes.inner + self._log_sigma(logs)[:, None])
         each = self.lead.rows.shape[1] * len(self.lead.within) + nodes.inner.shape[1] * self.prior.shape[1]
         for batch in self._batches(roots, len(nodes), each, "Coefficients"):
-            index = batch.index
+            index = batch.nodes
             reference = nodes.centre[index] + self._log_sigma(logs[index])
             block = FixedBlock.factorise(batch.remainder.schur, batch.sizes, self.prior, reference)
             if self.has_inner:
@@ -154,7 +154,7 @@ class GaussianSolver(OnScaleSpace):
 
     def _spectrum(self, lead_root: Floats, sums: Floats) -> tuple[Floats, Floats]:
         key, k = float(lead_root[0, 0, 0]), len(self.norms)
-        spectrum = self._spectra.get(key) or tuple(np.linalg.eigh(sums[:k, :k]))
+        spectrum = self._spectra.get(key) or np.linalg.eigh(sums[:k, :k])
         if len(self._spectra) * k**2 < _CACHED_SPECTRA:
             self._spectra[key] = spectrum
         return spectrum
@@ -166,9 +166,9 @@ class GaussianSolver(OnScaleSpace):
         parts, indices, waiting = [], [], []
         for batch in self._batches(roots, len(points), 0, "Integrating" if exact else "Finding the mode"):
             waiting.append(
-                (batch.index, batch.remainder.schur, batch.sizes, batch.log_determinant, batch.loss)
+                (batch.nodes, batch.remainder.schur, batch.sizes, batch.log_determinant, batch.loss)
             )
-            indices.append(batch.index)
+            indices.append(batch.nodes)
             # The fixed block is small, so many batches go through it together.
             if sum(part[1].size for part in waiting) > BLOCK / 8 or sum(map(len, indices)) == len(points):
                 index, schur, sizes, log_determinant, loss = map(np.concatenate, zip(*waiting, strict=True))

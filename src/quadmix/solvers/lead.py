@@ -13,7 +13,7 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.solvers.conditional import LeadEffects
-from quadmix.solvers.linalg import block_product, dense, in_blocks, invert_blocks, scale_rows
+from quadmix.solvers.linalg import block_product, dense, in_blocks, invert_blocks, is_sparse, scale_rows
 
 _MOST_TABLE = 25_000_000
 
@@ -68,7 +68,7 @@ class Lead:
         """(q² classes, (K + 1)²) the sums of M_j[a] M_j[b]ᵀ by class; None if it would be too large."""
         size, _, count = self.roots.shape
         width, levels = len(self.within), len(self.classes)
-        if sparse.issparse(self.rows):
+        if is_sparse(self.rows):
             entries = np.diff(self.rows.indptr).reshape(size, levels).sum(axis=0)
             if entries @ entries.astype(float) > _MOST_TABLE:
                 return None

@@ -33,7 +33,7 @@ def _rule(size: int) -> tuple[Floats, Floats]:
 def level_correction(
     cells: CellDesign, variance: Floats, sites: Sites, mean: Floats, sd: Floats, tilted: Tilted
 ) -> tuple[Floats, Floats]:
-    """(N,) what to add to the log marginal likelihood, and (cells, N) its gradient, to add to the sites' shifts.
+    """(N,) what to add to the log marginal likelihood, and (cells, N) its gradient, for the sites' shifts.
 
     `variance` (q, q, N, J) is that of the lead's effects.
     """

@@ -15,20 +15,24 @@ BLOCK = 2_000_000
 CACHED = 40_000
 
 
+def is_sparse(matrix: Matrix) -> bool:
+    return sparse.issparse(matrix)
+
+
 def dense(matrix: Matrix) -> Floats:
-    array: Floats = matrix.toarray() if sparse.issparse(matrix) else matrix
+    array: Floats = matrix.toarray() if is_sparse(matrix) else matrix
     return array
 
 
 def product(first: Matrix, second: Matrix) -> Matrix:
     """The elementwise product."""
-    return first.multiply(second).tocsr() if sparse.issparse(first) else first * second
+    return first.multiply(second).tocsr() if is_sparse(first) else first * second
 
 
 def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
     if factors is None:
         return matrix
-    if not sparse.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix * factors[:, None]
     rows = matrix.tocsr()
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
@@ -38,7 +42,7 @@ def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
 def side_by_side(parts: list[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]
-    if all(sparse.issparse(part) for part in parts):
+    if all(is_sparse(part) for part in parts):
         return sparse.csr_array(sparse.hstack(parts, format="csr"))
     return np.hstack([dense(part) for part in parts])
 
@@ -66,7 +70,7 @@ def cholesky(stack: Floats, sizes: Floats, jitter: float = 2 * EPS) -> Floats:
     """
     diagonals(stack)[...] += jitter * sizes + 1e-290
     try:
-        return np.linalg.cholesky(stack)
+        return np.asarray(np.linalg.cholesky(stack), float)
     except np.linalg.LinAlgError:
         if jitter > 1e3:
             raise
@@ -82,7 +86,7 @@ def invert_upper(upper: Floats) -> Floats:
     """Inverses of a stack of upper triangular matrices, by halves so that the work is matrix products."""
     size = upper.shape[-1]
     if size <= 20:
-        return np.linalg.inv(upper)
+        return np.asarray(np.linalg.inv(upper), float)
     half = size // 2
     inverse = np.zeros(upper.shape)
     inverse[:, :half, :half] = first = invert_upper(upper[:, :half, :half])
@@ -92,7 +96,7 @@ def invert_upper(upper: Floats) -> Floats:
 
 
 def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
-    """The inverse and log determinant of I + B for (q, q, ...) semidefinite B, and the digits lost, as a ratio.
+    """The inverse and log determinant of I + B for (q, q, ...) semidefinite B, and the growth of rounding.
 
     The small axes come first so that each step of the elimination is one operation on long arrays.
     """

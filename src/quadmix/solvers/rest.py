@@ -19,7 +19,7 @@ class Remainder(NamedTuple):
 
 
 def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats:
-    """(1 or N, rows, k) times the block diagonal Λ that repeats each term's (N, q, q) root over its levels."""
+    """(1 or N, rows, k) times the block diagonal Λ, which has a term's (N, q, q) root for each level."""
     factors = [r[:, 0, 0] if r.shape[1] == 1 else np.ones(len(r)) for r in roots]
     out: Floats = matrix * np.repeat(np.column_stack(factors), widths, axis=1)[:, None]
     for root, stop, width in zip(roots, np.cumsum(widths), widths, strict=True):
@@ -32,7 +32,7 @@ def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats
 def scaled_system(
     sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats
 ) -> tuple[Floats, Floats]:
-    """Λᵀ S Λ + I on the rest's block, leaving the other columns; and the sizes at which its diagonal is rounded."""
+    """Λᵀ S Λ + I on the rest's block, leaving the other columns; and the sizes that round its diagonal."""
     k, count = sum(widths), len(roots[0]) if roots else len(sums)
     others = sums.shape[1] - k
     roots, widths = [*roots, np.ones((count, 1, 1))], [*widths, others]
@@ -50,7 +50,7 @@ def natural_root(lower: Floats, roots: list[Floats], widths: list[int]) -> Float
 
 
 def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
-    """Any terms, by one factorisation at each node. `sizes` (k,) are the squared norms of the rest's columns."""
+    """Any terms, by one factorisation at each node. `sizes` (k,) are the columns' squared norms."""
     k, count = sum(widths), len(sums)
     if not k:
         nothing = np.zeros((1, 0, 0)), np.zeros((count, 0)), np.zeros((count, 0, sums.shape[1]))

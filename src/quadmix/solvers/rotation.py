@@ -1,11 +1,10 @@
 """Making a dense group orthogonal. After Z = U S Vᵀ each singular vector acts as a level of a factor."""
 
 import numpy as np
-from scipy import sparse
 
 from quadmix.arrays import Floats, Matrix
 from quadmix.errors import QuadmixError
-from quadmix.solvers.linalg import EPS, dense
+from quadmix.solvers.linalg import EPS, dense, is_sparse
 
 # The Gram matrix squares the condition number; within this ratio of eigenvalues that costs nothing.
 _WELL_CONDITIONED = 1e-5
@@ -18,7 +17,7 @@ def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats
     Returns the fields of a `Projection`. Singular values that are only rounding are dropped.
     """
     rows, size = group.shape
-    if sparse.issparse(group) and max(size * min(rows, size), rows * rest.shape[1]) > _MOST_ENTRIES:
+    if is_sparse(group) and max(size * min(rows, size), rows * rest.shape[1]) > _MOST_ENTRIES:
         raise QuadmixError(
             f"A sparse group of {rows:,} × {size:,} would need over {_MOST_ENTRIES:,} numbers once it is "
             "decomposed, which is the limit. Use fewer columns, or give each factor as a group of its own."

@@ -125,7 +125,7 @@ class ScaleSpace:
         sds, cors, _, _ = self._plan
         for anchor in self.anchors:
             points, squares = points.copy(), np.zeros(len(points))
-            axes = [[scale.axis for scale in sds[term]] for term in anchor.terms]
+            axes = [np.array([scale.axis for scale in sds[term]]) for term in anchor.terms]
             first = points[:, axes[0][:1]]
             for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
                 sizes = (np.exp(points[:, own] - first) * means)[:, None]
@@ -188,7 +188,7 @@ class ScaleSpace:
         return [roots[term] for term in range(len(roots))], log_density
 
     def links(self, points: Floats) -> Floats:
-        """(N, quantities) logs of the scales (over sigma if relative), and inverse tanh of the correlations."""
+        """(N, quantities) logs of the scales (over sigma if relative), and atanh of the correlations."""
         sds, cors, _, places = self._plan
         links = np.zeros((len(points), len(places)))
         links[:, : points.shape[1]] = self._unanchored(points)

@@ -49,7 +49,7 @@ def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
 
 
 def _cumulant_sums(solver: LogisticSolver, roots: list[Floats]) -> Floats:
-    """(5, coefficients) S3, S4, and the single cells' parts of S3², S3 S4 and S4², for β and then the lead."""
+    """(5, coefficients) S3, S4, and the single cells' parts of S3², S3 S4 and S4², for β, then the lead."""
     cells = solver.cells
     sites = solver.settle(roots, 1).sites
     found = solver.solve(roots, sites)

@@ -14,7 +14,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.progress import batches
-from quadmix.solvers.linalg import dense, in_blocks, scale_rows, side_by_side
+from quadmix.solvers.linalg import dense, in_blocks, is_sparse, scale_rows, side_by_side
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.rotation import rotate
 
@@ -93,7 +93,7 @@ def merge(parts: list[Statistics]) -> Statistics:
     size, _, levels = projections[0].roots.shape
     codes = np.tile(np.arange(levels), size * len(parts))
     effects = [np.concatenate([p.roots[:, b].ravel() for p in projections]) for b in range(size)]
-    stack = sparse.vstack if sparse.issparse(projections[0].rest) else np.vstack
+    stack = sparse.vstack if is_sparse(projections[0].rest) else np.vstack
     rest, columns = stack([p.rest for p in projections]), np.hstack([p.columns for p in projections])
     joined = _project(codes, levels, list(effects), None, rest, columns)
     spreads = parts[0].spreads
@@ -178,8 +178,8 @@ def _gram(columns: Floats, weights: Floats | None) -> Floats:
 def _spread(group: Indexed | Matrix, frequencies: Floats | None, count: float) -> Spread:
     """A matrix counts as one column: its entries that are not zero, about zero."""
     if not isinstance(group, Indexed):
-        entries = group.data if sparse.issparse(group) else group.ravel(order="K")
-        used = int(np.count_nonzero(entries)) if sparse.issparse(group) or not entries.all() else entries.size
+        entries = group.data if is_sparse(group) else group.ravel(order="K")
+        used = int(np.count_nonzero(entries)) if is_sparse(group) or not entries.all() else entries.size
         return Spread(count, np.zeros(1), np.array([(count - 1) * (entries @ entries) / max(used, 1)]))
     if group.values is None:
         return Spread(count, np.ones(1), np.zeros(1))
@@ -232,12 +232,13 @@ def _project(
         basis.append((effect, roots[a, a], sums))
         coordinates[:, a] = [sweep(column, *basis[a]) for column in columns]
 
-    within, projected = _gram(columns, weights), np.zeros((size * levels, rest.shape[1]))
+    within = _gram(columns, weights)
+    projected: Matrix = np.zeros((size * levels, rest.shape[1]))
     if rest.shape[1]:
-        rest = rest.tocsr() if sparse.issparse(rest) else rest
+        rest = rest.tocsr() if is_sparse(rest) else rest
         weighted = scale_rows(rest, weights)
         blocks = [scale_rows(sums @ rest, 1 / np.where(norm > 0, norm, np.inf)) for _, norm, sums in basis]
-        projected = sparse.csr_array(sparse.vstack(blocks)) if sparse.issparse(rest) else np.vstack(blocks)
+        projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(rest) else np.vstack(blocks)
         cross = weighted.T @ columns.T
         within = np.block(
             [[dense(weighted.T @ rest) - dense(projected.T @ projected), cross], [cross.T, within]]

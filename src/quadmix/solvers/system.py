@@ -1,4 +1,4 @@
-"""From statistics and priors to the system that a solver works on, and the way back to the user's coefficients."""
+"""From statistics and priors to the system that a solver works on."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Normal
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.lead import Lead
-from quadmix.solvers.linalg import dense
+from quadmix.solvers.linalg import dense, is_sparse
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.rotation import rotate
 from quadmix.solvers.statistics import Projection
@@ -65,7 +65,7 @@ def prior_rows(priors: ModelPriors, frame: Floats) -> tuple[Floats, Floats, floa
     mixed = priors.mixing @ frame[:-1]
     rows = mixed[proper]
     rows[:, -1] -= mean
-    flat = np.zeros((len(proper), 0)) if proper.all() else np.linalg.inv(mixed[:, :-1])[:, ~proper]
+    flat: Matrix = np.zeros((len(proper), 0)) if proper.all() else np.linalg.inv(mixed[:, :-1])[:, ~proper]
     constant = np.linalg.slogdet(frame)[1] - np.log(sd).sum() + flat.shape[1] * np.log(2 * np.pi) / 2
     return rows / sd[:, None], flat, float(constant)
 
@@ -76,7 +76,7 @@ def rest_basis(
     """The block diagonal basis of the rest's columns and `others` more; None if it is the identity."""
     if all(bases[term] is None for term in path.rest):
         return None
-    blocks = [
+    blocks: list[Matrix] = [
         sparse.identity(shapes[term].rank) if bases[term] is None else bases[term] for term in path.rest
     ]
     return sparse.block_diag([*blocks, sparse.identity(others)]).toarray()
@@ -105,8 +105,8 @@ def arrange(
         roots, rest, columns, residual, rotation = rotate(group, rest, columns)
         within = within + residual
     size = rest.shape[0] * (rest.shape[1] + len(columns))
-    if sparse.issparse(rest) and size > max(100_000, 6 * (rest.nnz + columns.size)):
-        rows = sparse.csc_array(sparse.vstack([rest.T, sparse.csr_array(columns)]))
+    if is_sparse(rest) and size > max(100_000, 6 * (rest.nnz + columns.size)):
+        rows: Matrix = sparse.csc_array(sparse.vstack([rest.T, sparse.csr_array(columns)]))
     else:
         rows = np.vstack([dense(rest).T, columns])
     return Lead.grouped(roots, rows, within), rotation

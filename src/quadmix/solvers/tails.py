@@ -43,7 +43,7 @@ def find_tails(
     flat: Floats,
     count: float,
 ) -> Tails:
-    """`flat` (p, flat priors) spans the fixed effects that have no prior. Raises if the posterior is improper."""
+    """`flat` (p, flat priors) spans the fixed effects with no prior. Raises if the posterior is improper."""
     effects, k = lead.rows.shape[1], sum(widths)
     total = effects + len(lead.within)
     orders, directions = np.full(len(names), 2), [np.zeros((0, total))]

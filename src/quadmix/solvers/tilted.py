@@ -72,7 +72,7 @@ def tilt(successes: Floats, trials: Floats, sites: Sites, mean: Floats, sd: Floa
     for tier, (_, most_sd, most_skew) in reversed(list(enumerate(_HERMITE))):
         tiers[(widest < most_sd) & (lopsided < most_skew)] = tier
     log_mass, moments = np.empty(mean.shape), np.empty((4, *mean.shape))
-    for tier in np.flatnonzero(np.bincount(tiers)):
+    for tier in np.flatnonzero(np.bincount(tiers)).tolist():
         cells, (nodes, powers) = np.flatnonzero(tiers == tier), _rule(tier)
         for some in batches(len(cells), 30_000 / (len(nodes) * mean.shape[1])):
             own = cells[some]

@@ -1,0 +1,121 @@
+"""What the data cannot determine, and what a fit did not achieve: warnings and refusals."""
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.design.wording import listing
+from quadmix.errors import AccuracyWarning, DataError, PriorError, warn
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.distributions import Fixed, Flat, HalfNormal
+from quadmix.priors.names import mean_name
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.columns import centred_products, fits_perfectly, undetermined
+from quadmix.solvers.lead import Lead
+from quadmix.solvers.statistics import Statistics
+
+
+def check_design(problem: Problem, statistics: Statistics, centre: Floats, priors: ModelPriors) -> None:
+    """Collinear columns, and factors with one level or with one row a level."""
+    mean, products = centred_products(statistics, centre)
+    names = (*problem.fixed_names, *(mean_name(problem.terms[term]) for term in problem.mean_terms))
+
+    def described(columns: list[int]) -> str:
+        listed = listing([names[column] for column in columns])
+        return (
+            f"the column {listed} is zero in every row"
+            if len(columns) == 1
+            else f"the columns {listed} are collinear or constant"
+        )
+
+    if tangled := undetermined(mean[:-1], products[:-1, :-1], statistics.count):
+        flat = [column for column in tangled if isinstance(priors.coefficients[column], Flat)]
+        if improper := undetermined(mean[flat], products[np.ix_(flat, flat)], statistics.count):
+            raise PriorError(
+                f"The posterior is improper: {described([flat[column] for column in improper])}, and the "
+                "prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
+            )
+        warn(f"The prior decides, as {described(tangled)}. Drop a column to let the data decide.")
+
+    noisy, said = problem.binomial or _estimates_sigma(priors), set()
+    for term, shape, sds in zip(problem.terms, problem.shapes, priors.sds, strict=True):
+        if not shape.diagonal or term.factor in said or all(isinstance(sd, Fixed) for sd in sds):
+            continue
+        if shape.levels == 1:
+            warn(f"{term.factor!r} has one level, so the prior decides sd({shape.name}). Drop the term.")
+            said.add(term.factor)
+        elif shape.levels == statistics.count and noisy and "1" in term.effects:
+            warn(
+                f"{term.factor!r} has one row a level, so the data cannot tell sd({shape.name}) from the "
+                "residual noise, and the prior decides. Drop the term, or group the rows more coarsely."
+            )
+            said.add(term.factor)
+
+
+def check_outcome(problem: Problem, moments: DataMoments, priors: ModelPriors) -> None:
+    if moments.y_sd == 0 and _estimates_sigma(priors):
+        raise DataError(
+            f"The outcome {problem.outcome!r} is {moments.y_mean:g} in every row used, so there is nothing "
+            "to explain. Check the outcome column and any filter on the rows."
+        )
+
+
+def check_noise(
+    problem: Problem, statistics: Statistics, lead: Lead, moments: DataMoments, priors: ModelPriors
+) -> None:
+    count = statistics.count
+    size = count * moments.y_rms**2 * np.exp(statistics.log_precision / count)
+    if _estimates_sigma(priors) and fits_perfectly(lead, count, size):
+        raise DataError(
+            f"The model fits {problem.outcome!r} perfectly, to seven digits or so, which leaves no noise to "
+            "estimate. Drop the predictor that the outcome was computed from, or give "
+            "Priors(sigma=Fixed(value))."
+        )
+
+
+def check_separation(
+    problem: Problem, priors: ModelPriors, fixed: Floats, successes: Floats, trials: Floats
+) -> None:
+    """A direction in which no cell's likelihood falls. A flat prior does not stop there."""
+    flat = [column for column, prior in enumerate(priors.coefficients) if isinstance(prior, Flat)]
+    mixed = (successes > 0) & (successes < trials)
+    if not flat or mixed.all():
+        return
+    from scipy.optimize import linprog
+
+    columns = (fixed[flat] / np.abs(fixed[flat]).max(axis=1, keepdims=True)).T
+    signed = columns[~mixed] * np.where(successes[~mixed] > 0, 1.0, -1.0)[:, None]
+    best = linprog(
+        -signed.sum(axis=0), -signed, np.zeros(len(signed)), columns[mixed], np.zeros(mixed.sum()), (-1, 1)
+    )
+    if best.x is not None and signed.sum(axis=0) @ best.x > 1e-6:
+        names = listing([problem.fixed_names[flat[j]] for j in np.flatnonzero(np.abs(best.x) > 1e-8)])
+        raise PriorError(
+            f"The posterior is improper: {names} can separate yes from no, and the prior is flat. "
+            "Give a proper prior such as Normal(0, 2.5), or leave it to the default."
+        )
+
+
+def check_solution(problem: Problem, solution: Solution) -> None:
+    """An error above `tol`, and default priors that the data push against."""
+    posterior = solution.posterior
+    if not posterior.error <= posterior.tol:
+        remedy = (
+            "Separation, or very few yes or no answers, make the approximation poor; tighter priors help."
+            if problem.binomial
+            else "Tighter priors on the scales, centred predictors or fewer terms usually help."
+        )
+        size = f"about {posterior.error:.2g} posterior sds, above tol={posterior.tol:g}"
+        warn(f"The numerical error is {size}. {remedy}", AccuracyWarning)
+    mean, sd = posterior.scale_moments()
+    for prior, place, _ in posterior.solver.space.scales:
+        name = problem.scale_names[place]
+        if name not in solution.priors.defaults or not isinstance(prior, HalfNormal):
+            continue
+        # The prior's slope times the posterior sd is how many sds it has moved the scale.
+        if mean[place] > 3 * prior.scale and mean[place] * sd[place] / prior.scale**2 > 0.5:
+            warn(f"The default prior {prior!r} holds {name} down, at {mean[place]:.3g}. Give a wider one.")
+
+
+def _estimates_sigma(priors: ModelPriors) -> bool:
+    return priors.sigma is not None and not isinstance(priors.sigma, Fixed)
