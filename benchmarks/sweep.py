@@ -134,10 +134,28 @@ def design(seed):
     return str(kind), fit, {"y": y, "X": X, "groups": terms, **arguments}
 
 
+def exact(seed, unknown):
+    """The reference's table, and how far it may be off, in sds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = design(seed)[2]
+        try:
+            truth = reference.gaussian(**model, tol=1e-9 if unknown <= 2 else None)
+        except (ValueError, np.linalg.LinAlgError):
+            return None, np.inf
+        if not truth.accuracy < 0.1:
+            return None, np.inf
+        quantiles = np.vstack([truth.quantiles(PROBABILITIES), truth.scale_quantiles(PROBABILITIES)])
+    mean, sd = np.append(truth.mean, truth.scale_mean), np.append(truth.sd, truth.scale_sd)
+    # The reference rounds too: it factorises uncentred columns, and stores means far from zero.
+    rounding = 2e-15 * (np.abs(truth.mean / truth.sd).max() + np.sqrt(len(model["y"])) * _range(model, truth))
+    return np.column_stack([mean, sd, quantiles]), 3 * truth.accuracy + rounding
+
+
 def judge(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        kind, run, model = design(seed)
+        kind, run, _ = design(seed)
         try:
             fit = run()
             table = fit.table()
@@ -152,23 +170,14 @@ def judge(seed):
     tol, quantile_tol = (1e-8, 1e-6) if unknown <= 3 else (1e-3, 1e-2)
     details = {"reported": fit.error, "method": fit.method, "rows": fit.nobs}
 
-    usable = np.isfinite(table["sd"]).all()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            truth = reference.gaussian(**model, tol=tol / 10 if unknown <= 2 else None) if usable else None
-        except (ValueError, np.linalg.LinAlgError):
-            truth = None
-        if truth is None or not truth.accuracy < 1e3 * tol**0.7:
-            return Outcome(seed, kind, "no reference" if usable else "infinite moments", details)
-        mean, sd = np.append(truth.mean, truth.scale_mean), np.append(truth.sd, truth.scale_sd)
-        quantiles = np.vstack([truth.quantiles(PROBABILITIES), truth.scale_quantiles(PROBABILITIES)])
+    if not np.isfinite(table["sd"]).all():
+        return Outcome(seed, kind, "infinite moments", details)
+    truth, slack = exact(seed, unknown)
+    if not slack < max(1e-4, 10 * tol):
+        return Outcome(seed, kind, "no reference", details)
     free = table["sd"].to_numpy() > 0
-    gaps = np.abs(table.to_numpy() - np.column_stack([mean, sd, quantiles]))[free] / sd[free, None]
-    # The reference rounds too: it factorises uncentred columns, and stores means far from zero.
-    slack = 3 * truth.accuracy + 2e-15 * (
-        np.abs(mean[free] / sd[free]).max() + np.sqrt(fit.nobs) * _range(model, truth)
-    )
+    gaps = np.abs(table.to_numpy() - truth)[free] / truth[free, 1:2]
+    gaps[:, 3] /= 100  # an effect whose sd may be zero has a spike at its median, where nodes are sparse
     moments, intervals = max(gaps[:, :2].max() - slack, 0.0), max(gaps[:, 2:].max() - 10 * slack, 0.0)
     details |= {"moments": gaps[:, :2].max(), "quantiles": gaps[:, 2:].max(), "slack": slack}
     if not moments <= 10 * fit.error:

@@ -20,6 +20,7 @@ from quadmix.solvers.system import Layout, arrange, centring, prior_rows
 from quadmix.solvers.tails import Tails, find_tails
 
 _MOST_PASSES = 3
+_MOST_CAREFUL = 3e7  # operations at a node, for the square-root form
 
 
 def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics]) -> Solution:
@@ -37,13 +38,17 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
     for _ in range(_MOST_PASSES - 1):
         if rule.rounding < tol / 4:
             break
-        change, gain = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
-        if gain < rule.rounding / 1000:
-            break
-        mix, floor = mix @ change, max(floor, np.sqrt(EPS * gain))
-        again = reduce(replace(recipe, mix=mix))
+        before, floor = rule.rounding, floor or float(np.sqrt(EPS * rule.rounding))
+        change = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
+        width, effects = solver.lead.rows.shape
+        coupled = bool(problem.path.rest) or len(solver.lead.roots) > 1
+        careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
+        mix = mix @ change
+        again = reduce(replace(recipe, mix=mix, careful=careful))
         solver, layout, tails = build_solver(problem, again, moments, priors, None, layout.frame @ change)
         rule = integrate(solver, tol)
+        if rule.rounding > before / 10:
+            break
     mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))

@@ -48,25 +48,34 @@ class Axis:
         return solve(miss, alone.mean(axis=1), alone.min(axis=1), alone.max(axis=1), precision)
 
 
-def aliasing(values: Floats, axis: int) -> tuple[float, float]:
-    """How far sums over every second and every fourth node along `axis` are from the sum over all.
+def waves(length: int) -> Floats:
+    """(length, 8) the cosines and then the sines of the frequencies that `trapezoid_error` reads."""
+    phase = np.outer(np.arange(length), np.pi * np.array([1.0, 0.5, 0.92, 0.76]))
+    return np.hstack([np.cos(phase), np.sin(phase)])
 
-    These are the Fourier amplitudes at the two frequencies. The first axis of `values` lists the sums.
-    Taking the largest over the other axes' frequencies catches a ridge that runs at a slant.
+
+def trapezoid_error(amplitudes: Floats, trust: float = 1.0) -> Floats:
+    """The error of a sum over all nodes, from (..., 4) Fourier amplitudes of its terms.
+
+    The error is the amplitude at 2π. That at π is the error of every second node, and that at π/2 of every
+    fourth. With an analytic integrand they fall at least geometrically; a `trust` of 2 would take all the
+    fall that this predicts. The two frequencies just under π show a small part that falls more slowly.
     """
-    turns = np.array([1, 1j, -1, -1j])[np.arange(values.shape[axis]) % 4]
-    waves = np.moveaxis(values, axis, -1) @ np.column_stack([(turns**2).real, turns.real, turns.imag])
-    folded = np.stack([waves[..., 0], waves[..., 1] + 1j * waves[..., 2]])
+    half, quarter, near, before = np.moveaxis(amplitudes + 1e-150, -1, 0)
+    error: Floats = np.maximum(
+        half * np.minimum(half / quarter, 1) ** trust, near * np.minimum(near / before, 1) ** 4
+    )
+    return error
+
+
+def error_along(values: Floats, axis: int) -> float:
+    """The largest error that the step along `axis` gives the sums which the first axis of `values` lists.
+
+    Taking the largest amplitude over the other axes' frequencies catches a ridge that runs at a slant.
+    """
+    parts = np.moveaxis(np.moveaxis(values, axis, -1) @ waves(values.shape[axis]), -1, 0)
+    folded = parts[:4] + 1j * parts[4:]
     if folded.ndim > 2:
         folded = np.fft.fftn(folded, axes=range(2, folded.ndim))
-    half, quarter = np.abs(folded).reshape(2, -1).max(axis=1)
-    return float(half), float(quarter)
-
-
-def trapezoid_error(half: float, quarter: float) -> float:
-    """The error of the sum over all nodes.
-
-    With an analytic integrand the error falls like exp(−c / step), which predicts half · (half / quarter)².
-    Only one power of the ratio is taken, to leave room for a part that converges more slowly.
-    """
-    return half * min(1.0, half / max(quarter, 1e-300))
+    # A single line has no others to even out a lucky phase, and its nodes are cheap.
+    return float(trapezoid_error(np.abs(folded).reshape(4, -1).max(axis=1), 1.0 if values.ndim > 2 else 0.5))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
-from quadmix.integration.axis import aliasing, trapezoid_error
+from quadmix.integration.axis import error_along
 from quadmix.integration.lattice import scatter
 from quadmix.integration.roots import solve
 
@@ -131,7 +131,7 @@ class _Lines:
             box = np.zeros(self.shape)
             box.reshape(-1)[self.used] = mass - probabilities[number] * self.total
             for axis in np.flatnonzero(np.array(self.shape) > 1):
-                errors[number, axis] = trapezoid_error(*aliasing(box[None], int(axis) + 1))
+                errors[number, axis] = error_along(box[None], int(axis) + 1)
         return cuts, np.insert(errors, self.axis, roughness, axis=1) / density[:, None]
 
 

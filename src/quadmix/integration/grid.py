@@ -116,12 +116,15 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     size = len(target.start)
     digits = np.log(1 / tol)
     # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
-    step = (2.25 if size > 1 else 1.95) / (digits + 1.5) ** 0.525
+    step = (2.25 if size > 1 else 1.85) / (digits + 1.5) ** 0.525
     origin, shear, widths = _orientation(modes)
     # A log scale's density falls more steeply to the right, the more so the wider it is.
     skew = 3 * widths**2 * target.quantities.positive[:size]
     centres = np.array([mode.point - origin for mode in modes]) + skew
-    axes = tuple(Axis(centres[:, axis], widths[:, axis], step, stretch=4.0) for axis in range(size))
+    axes = tuple(
+        Axis(centres[:, axis], widths[:, axis], step, stretch=4.0 if size > 1 else 7.0)
+        for axis in range(size)
+    )
     inner, ends = None, (0, 0)
     if target.has_inner:
         inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
-from quadmix.integration.axis import Axis, aliasing, trapezoid_error
+from quadmix.integration.axis import Axis, error_along, trapezoid_error, waves
 from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, moments
 
 _MOST_CELLS = 3_000_000  # in the bounding box
@@ -196,10 +196,9 @@ class Lattice:
         if bounds != (low, high) and self._set_inner(axis, *bounds):
             return 0.0, 0.0, True
 
-        phase = np.pi / 2 * np.arange(along.shape[1])
-        waves = np.abs(tests @ np.column_stack([np.cos(2 * phase), np.cos(phase), np.sin(phase)])).max(axis=0)
-        half, quarter = waves[:, 0], np.hypot(waves[:, 1], waves[:, 2]) + 1e-300
-        return float(ends.sum()), float(share @ (half * np.minimum(1, half / quarter))) + missed, False
+        parts = tests @ waves(along.shape[1])
+        errors = trapezoid_error(np.hypot(parts[:, :, :4], parts[:, :, 4:]).max(axis=0))
+        return float(ends.sum()), float(share @ errors) + missed, False
 
     def _frontier(self, goal: float) -> tuple[float, Bools]:
         """The influence that lies beyond the edge, and the nodes from which to look further."""
@@ -241,4 +240,4 @@ class Lattice:
             return []
         tests = self.moments.tests * self.nodes.weights.sum(axis=1)[:, None]
         box = np.moveaxis(scatter(self.cells, tests), -1, 0)
-        return [trapezoid_error(*aliasing(box, axis)) for axis in range(1, box.ndim)]
+        return [error_along(box, axis) for axis in range(1, box.ndim)]

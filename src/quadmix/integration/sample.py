@@ -119,7 +119,7 @@ def fit_sample(target: Target, modes: list[Mode], tol: float) -> Sample:
             seen = moments(target, Nodes.without_lines(visited, even))
             # Chains that have not mixed can agree on average, but each stays apart from the others.
             apart = seen.tests[:, 1 : size + 1].reshape(states.shape).mean(axis=0).var(axis=0).max()
-            spread = max(_spread(even, seen, states.shape[1]), float(apart) ** 2)
+            spread = max(_spread(even, seen, states.shape[1]), float(apart) ** 1.5)
             if spread < error:
                 points, weights, found, error = visited, even, seen, spread
             if error <= goal:

@@ -16,7 +16,7 @@ from quadmix.solvers.fixed import Curve, FixedBlock
 from quadmix.solvers.lead import Lead, joint_root
 from quadmix.solvers.linalg import BLOCK, CACHED, EPS, diagonals
 from quadmix.solvers.paths import Path
-from quadmix.solvers.rest import Remainder, by_cholesky, by_spectrum
+from quadmix.solvers.rest import Remainder, by_cholesky, by_rotations, by_spectrum
 
 _CACHED_SPECTRA = 60_000_000  # numbers
 
@@ -46,6 +46,7 @@ class GaussianSolver(OnScaleSpace):
     def budget(self) -> int:
         width, fixed = len(self.lead.within), self.prior.shape[1]
         cubic = width**3 / (10 if self.path.spectral and self.has_inner else 1) + 30 * fixed**3
+        cubic += 0 if self.lead.root is None else 10 * width**2 * (2 * width + self.lead.rows.shape[1])
         return int(np.clip(2e12 / (cubic + 200 * self.lead.roots.size + 4e6), 4096, 300_000))
 
     @property
@@ -102,16 +103,14 @@ class GaussianSolver(OnScaleSpace):
                 variance,
             )
 
-    def whitening(self, node: Nodes) -> tuple[Floats, float]:
-        """The change of fixed columns that makes them orthogonal at a node, and y a residual.
-
-        Also the rounding error there that would go, were the statistics taken on such columns.
-        """
+    def whitening(self, node: Nodes) -> Floats:
+        """The change of fixed columns that makes them orthogonal at a node, and y a residual."""
         logs = self.space.log_scales(node.points)[0]
         batch = next(self._batches(self.space.roots(node.points, logs)[0], 1, 0, ""))
         reference = node.centre + self._log_sigma(logs)
         block = FixedBlock.factorise(batch.remainder.schur, batch.sizes, self.prior, reference)
-        return block.whitening[0], float(self._rounding(block, np.zeros(1))[0])
+        change: Floats = block.whitening[0]
+        return change
 
     def _log_sigma(self, logs: Floats) -> Floats:
         return np.zeros(len(logs)) if self.space.priors.sigma is None else logs[:, -1]
@@ -127,8 +126,11 @@ class GaussianSolver(OnScaleSpace):
             splits = np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1
             if shared := count >= 3 * (len(splits) + 1):
                 groups = np.split(order, splits)
-        spectral = shared and self.path.spectral
+        careful = self.lead.root is not None
+        spectral = shared and self.path.spectral and not careful
         most = BLOCK / (width * (width - k) if spectral else 4 * width**2 + (0 if shared else each))
+        if careful:
+            most = min(most, BLOCK / (width * (2 * width + self.lead.rows.shape[1])))
         if not shared:
             most = min(most, 2 * CACHED / (self.lead.roots.size + 1) + 1)
         done = 0
@@ -139,17 +141,26 @@ class GaussianSolver(OnScaleSpace):
                 done += len(index)
                 if not shared or rows.start == 0:
                     own = lead_root[index[:1] if shared else index]
-                    sums, log_determinant, loss = self.lead.eliminate(own)
+                    sums, log_determinant, loss = (
+                        self.lead.eliminate_rows if careful else self.lead.eliminate
+                    )(own)
                 rest = [roots[term][index] for term in self.path.rest]
                 if spectral:
                     remainder = by_spectrum(
                         sums[0], self._spectrum(own, sums[0]), rest[0][:, 0, 0], self.norms
                     )
                 else:
-                    remainder = by_cholesky(sums, rest, list(self.widths), self.norms)
-                sizes = np.repeat(diagonals(sums)[:, k:] * loss[:, None], len(index) // len(sums), axis=0)
+                    remainder = (by_rotations if careful else by_cholesky)(
+                        sums, rest, list(self.widths), self.norms
+                    )
+                sizes = diagonals(remainder.schur) if careful else diagonals(sums)[:, k:] * loss[:, None]
                 yield _Batch(
-                    index, own, remainder, log_determinant + remainder.log_determinant, remainder.loss, sizes
+                    index,
+                    own,
+                    remainder,
+                    log_determinant + remainder.log_determinant,
+                    remainder.loss + loss,
+                    sizes + remainder.spill,
                 )
 
     def _spectrum(self, lead_root: Floats, sums: Floats) -> tuple[Floats, Floats]:

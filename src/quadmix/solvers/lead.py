@@ -13,7 +13,16 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.solvers.conditional import LeadEffects
-from quadmix.solvers.linalg import block_product, dense, in_blocks, invert_blocks, is_sparse, scale_rows
+from quadmix.solvers.linalg import (
+    block_product,
+    dense,
+    diagonals,
+    in_blocks,
+    invert_blocks,
+    is_sparse,
+    scale_rows,
+    triangle,
+)
 
 _MOST_TABLE = 25_000_000
 
@@ -42,16 +51,17 @@ class Lead:
     classes: Ints  # (J,)
     rows: Matrix  # (K + 1, q J) the M_jᵀ, dense or CSC
     within: Floats  # (K + 1, K + 1)
+    root: Floats | None  # rows whose cross-products are `within`, where those lose too many digits
 
     @classmethod
-    def grouped(cls, roots: Floats, rows: Matrix, within: Floats) -> "Lead":
+    def grouped(cls, roots: Floats, rows: Matrix, within: Floats, root: Floats | None) -> "Lead":
         keys = roots.reshape(len(roots) ** 2, roots.shape[2])
         order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys.ravel())
         starts = np.ones(len(order), dtype=bool)
         starts[1:] = (np.diff(keys[:, order], axis=1) != 0).any(axis=0)
         classes = np.empty(len(order), dtype=np.intp)
         classes[order] = np.cumsum(starts) - 1
-        return cls(roots[:, :, order[starts]], classes, rows, within)
+        return cls(roots[:, :, order[starts]], classes, rows, within, root)
 
     @cached_property
     def totals(self) -> Floats:
@@ -124,6 +134,23 @@ class Lead:
             log_determinant @ self._counts,
             loss.max(axis=1),
         )
+
+    def eliminate_rows(self, root: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `eliminate`, but (N, any, K + 1) rows whose cross-products are S."""
+        assert self.root is not None
+        count, size = root.shape[:2]
+        scaled = self._scaled(root)
+        blocks = scaled.transpose(2, 3, 1, 0)
+        upper = triangle(np.concatenate([blocks, np.broadcast_to(np.eye(size), blocks.shape)], axis=2))
+        coordinates = dense(self.rows).reshape(len(self.within), size, len(self.classes)).T
+        rows = np.linalg.inv(upper).swapaxes(2, 3)[:, self.classes] @ coordinates
+        rows = np.concatenate(
+            [np.tile(self.root, (count, 1, 1)), rows.reshape(count, -1, len(self.within))], axis=1
+        )
+        loss = invert_blocks(block_product(scaled.swapaxes(0, 1), scaled))[2].max(
+            axis=1, initial=1.0
+        )  # of `effects`
+        return rows, np.log(diagonals(upper) ** 2).sum(axis=2) @ self._counts, loss
 
     def effects(self, root: Floats) -> LeadEffects:
         scaled = self._scaled(root)

@@ -95,6 +95,24 @@ def invert_upper(upper: Floats) -> Floats:
     return inverse
 
 
+def solve_upper(upper: Floats, right: Floats) -> Floats:
+    """Solve a stack of upper triangular systems, by halves."""
+    half = upper.shape[-1] // 2
+    if half <= 6:
+        return np.asarray(np.linalg.solve(upper, right), float)
+    last = solve_upper(upper[:, half:, half:], right[:, half:])
+    first = solve_upper(upper[:, :half, :half], right[:, :half] - upper[:, :half, half:] @ last)
+    return np.concatenate([first, last], axis=1)
+
+
+def triangle(rows: Floats) -> Floats:
+    """The square upper triangular matrix with the same cross-products as (..., any, k) rows."""
+    short = np.zeros((*rows.shape[:-2], max(rows.shape[-1] - rows.shape[-2], 0), rows.shape[-1]))
+    return np.asarray(
+        np.linalg.qr(np.concatenate([rows, short], axis=-2) if short.size else rows, mode="r"), float
+    )
+
+
 def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
     """The inverse and log determinant of I + B for (q, q, ...) semidefinite B, and the growth of rounding.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.solvers.linalg import EPS, cholesky, diagonals, invert_upper
+from quadmix.solvers.linalg import EPS, cholesky, diagonals, invert_upper, solve_upper, triangle
 
 
 class Remainder(NamedTuple):
@@ -15,6 +15,7 @@ class Remainder(NamedTuple):
     schur: Floats  # (N, p + 1, p + 1)
     log_determinant: Floats  # (N,)
     loss: Floats  # (N,) how many times the rounding error has been magnified
+    spill: Floats  # (N, p + 1) what this step adds to the sizes at which the diagonal of `schur` is rounded
     gaussian: Callable[[], tuple[Floats, Floats, Floats]]  # root, variance and load, which the density skips
 
 
@@ -54,23 +55,53 @@ def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Flo
     k, count = sum(widths), len(sums)
     if not k:
         nothing = np.zeros((1, 0, 0)), np.zeros((count, 0)), np.zeros((count, 0, sums.shape[1]))
-        return Remainder(sums, np.zeros(count), np.ones(count), lambda: nothing)
+        return Remainder(sums, np.zeros(count), np.ones(count), np.zeros(sums.shape[:2]), lambda: nothing)
     outer = diagonals(sums)[:, k:]
     system, rounded = scaled_system(sums, roots, widths, np.hstack([np.tile(sizes, (count, 1)), outer]))
     # The other columns may be singular until their prior is added. Only the first k columns of the factor
     # are used, and they do not depend on this.
     diagonals(system)[:, k:] += outer + 1e-200
     lower = cholesky(system, rounded)
-    pivots, across = diagonals(lower)[:, :k], lower[:, k:, :k].transpose(0, 2, 1)
+    upper = lower.transpose(0, 2, 1)[:, :k]
+    return _from_factor(
+        upper,
+        sums[:, k:, k:] - upper[:, :, k:].transpose(0, 2, 1) @ upper[:, :, k:],
+        rounded[:, :k],
+        roots,
+        widths,
+    )
+
+
+def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
+    """The same from a square root (N, any, K + 1) of S. It is slower, and loses half as many digits."""
+    k, count = sum(widths), max([len(rows), *map(len, roots)])
+    others, prior = rows.shape[2] - k, np.broadcast_to(np.eye(k, rows.shape[2]), (count, k, rows.shape[2]))
+    scaled = times_root(rows, [*roots, np.ones((count, 1, 1))], [*widths, others])
+    upper = triangle(np.concatenate([scaled, prior], axis=1))
+    schur = upper[:, k:, k:].transpose(0, 2, 1) @ upper[:, k:, k:]
+    rounded = (
+        times_root(sizes[None, None], [root**2 for root in roots], widths)[:, 0]
+        if k
+        else np.zeros((count, 0))
+    )
+    found = _from_factor(upper[:, :k], schur, rounded, roots, widths)
+    spill = np.sqrt((found.spill + (scaled[:, :, k:] ** 2).sum(axis=1)) * diagonals(schur))
+    return found._replace(loss=np.sqrt(found.loss), spill=spill)
+
+
+def _from_factor(
+    upper: Floats, schur: Floats, rounded: Floats, roots: list[Floats], widths: list[int]
+) -> Remainder:
+    """`upper` is the first k rows of the scaled system's factor."""
+    k = upper.shape[1]
+    pivots, load = diagonals(upper[:, :, :k]) ** 2, solve_upper(upper[:, :, :k], upper[:, :, k:])
 
     def gaussian() -> tuple[Floats, Floats, Floats]:
-        root = natural_root(lower[:, :k, :k], roots, widths)
-        return root, np.ones(pivots.shape), -root @ across
+        root = natural_root(upper[:, :, :k].transpose(0, 2, 1), roots, widths)
+        return root, np.ones(pivots.shape), -root @ upper[:, :, k:]
 
-    schur = sums[:, k:, k:] - across.transpose(0, 2, 1) @ across
-    return Remainder(
-        schur, 2 * np.log(pivots).sum(axis=1), (rounded[:, :k] / pivots**2).max(axis=1), gaussian
-    )
+    loss, spill = (rounded / pivots).max(axis=1, initial=1.0), (rounded[:, None] @ load**2)[:, 0]
+    return Remainder(schur, np.log(pivots).sum(axis=1), loss, spill, gaussian)
 
 
 def by_spectrum(sums: Floats, spectrum: tuple[Floats, Floats], ratios: Floats, sizes: Floats) -> Remainder:
@@ -86,5 +117,6 @@ def by_spectrum(sums: Floats, spectrum: tuple[Floats, Floats], ratios: Floats, s
         sums[k:, k:] - across.T @ load,
         np.log1p(information).sum(axis=1),
         sizes.max() * variance[:, 0],
+        sizes.max() * np.einsum("nkp,nkp->np", load, load),
         lambda: (vectors[None], variance, -vectors @ load),
     )

@@ -11,10 +11,11 @@ _WELL_CONDITIONED = 1e-5
 _MOST_ENTRIES = 400_000_000
 
 
-def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Project the rest (n, k) and the dense columns (c, n) on the group's left singular vectors.
 
-    Returns the fields of a `Projection`. Singular values that are only rounding are dropped.
+    Returns S (J,) without the values that are only rounding, V, and the (J, k + c) coordinates and
+    (n, k + c) residuals.
     """
     rows, size = group.shape
     if is_sparse(group) and max(size * min(rows, size), rows * rest.shape[1]) > _MOST_ENTRIES:
@@ -40,6 +41,4 @@ def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats
     else:
         rotation, coordinates = group.T @ (vectors / values), vectors.T @ others
         residual = others - vectors @ coordinates
-    within = residual.T @ residual * (len(values) < rows)
-    k = rest.shape[1]
-    return values[None, None], coordinates[:, :k], coordinates[:, k:].T, within, rotation
+    return values, rotation, coordinates, residual * (len(values) < rows)

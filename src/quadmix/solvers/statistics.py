@@ -14,7 +14,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.progress import batches
-from quadmix.solvers.linalg import dense, in_blocks, is_sparse, scale_rows, side_by_side
+from quadmix.solvers.linalg import dense, in_blocks, is_sparse, scale_rows, side_by_side, triangle
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.rotation import rotate
 
@@ -29,6 +29,9 @@ class Recipe:
     path: Path
     centre: Floats  # (p + 1,)
     mix: Floats | None = None
+    careful: bool = (
+        False  # whether to keep a root of the residuals' cross-products, at the cost of dense columns
+    )
 
 
 class Projection(NamedTuple):
@@ -38,6 +41,7 @@ class Projection(NamedTuple):
     rest: Matrix  # (q J, k) coordinates; effect a of level j is number a J + j
     columns: Floats  # (c, q J)
     within: Floats  # (k + c, k + c)
+    root: Floats | None  # rows whose cross-products are `within`
     rotation: Floats | None = None  # (the lead's columns, J) its right singular vectors, if it is a matrix
 
 
@@ -76,7 +80,8 @@ def rough_centre(rows: Rows) -> Floats:
 
 def reduce_rows(rows: Rows, recipe: Recipe) -> Statistics:
     """The statistics of rows in memory, a chunk at a time."""
-    size = _CHUNK // (len(rows.fixed.names) + 2)
+    rest = sum(recipe.shapes[term].levels * recipe.shapes[term].size for term in recipe.path.rest)
+    size = _CHUNK // (len(rows.fixed.names) + 2 + rest * recipe.careful)
     if len(rows) <= size or (recipe.path.lead and not isinstance(rows.groups[recipe.path.lead[0]], Indexed)):
         return _reduce(rows, recipe)
     parts: list[Statistics] = []
@@ -95,7 +100,10 @@ def merge(parts: list[Statistics]) -> Statistics:
     effects = [np.concatenate([p.roots[:, b].ravel() for p in projections]) for b in range(size)]
     stack = sparse.vstack if is_sparse(projections[0].rest) else np.vstack
     rest, columns = stack([p.rest for p in projections]), np.hstack([p.columns for p in projections])
-    joined = _project(codes, levels, list(effects), None, rest, columns)
+    roots = [p.root for p in projections if p.root is not None]
+    joined = _project(codes, levels, list(effects), None, rest, columns, bool(roots))
+    if joined.root is not None:
+        joined = joined._replace(root=triangle(np.vstack([joined.root, *roots])))
     spreads = parts[0].spreads
     for part in parts[1:]:
         spreads = tuple(a.merged(b) for a, b in zip(spreads, part.spreads, strict=True))
@@ -106,6 +114,15 @@ def merge(parts: list[Statistics]) -> Statistics:
         np.sum([part.plain for part in parts], axis=0),
         spreads,
         all(part.binary for part in parts),
+    )
+
+
+def rotated(group: Matrix, rest: Matrix, columns: Floats, careful: bool) -> Projection:
+    """The projection of the rest (n, k) and the dense columns (c, n) on a group that is any matrix."""
+    values, rotation, coordinates, residual = rotate(group, rest, columns)
+    k, root = rest.shape[1], triangle(residual) if careful else None
+    return Projection(
+        values[None, None], coordinates[:, :k], coordinates[:, k:].T, residual.T @ residual, root, rotation
     )
 
 
@@ -155,11 +172,11 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
         codes, levels = (
             (np.zeros(0, np.intp), 0) if lead is None else (lead.codes, shapes[path.lead[0]].levels)
         )
-        projection = _project(codes, levels, lead_effects(rows, path), weights, rest, columns)
+        projection = _project(codes, levels, lead_effects(rows, path), weights, rest, columns, recipe.careful)
     else:
         root = None if weights is None else np.sqrt(weights)
         weighted = columns if root is None else columns * root
-        projection = Projection(*rotate(scale_rows(lead, root), scale_rows(rest, root), weighted))
+        projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.careful)
     if plain is None:
         plain = projection.within[-len(columns) :, -len(columns) :] + _gram(projection.columns, None)
 
@@ -200,12 +217,15 @@ def _project(
     weights: Floats | None,
     rest: Matrix,
     columns: Floats,
+    careful: bool,
 ) -> Projection:
     """Gram–Schmidt in every level at once. `columns` (c, n) is overwritten by its residuals.
 
     Taking the residuals before their cross-products is what keeps `within` free of cancellation.
     """
-    size, count = len(effects), columns.shape[1]
+    size, count, k = len(effects), columns.shape[1], rest.shape[1]
+    if careful:
+        columns = np.vstack([dense(rest).T, columns])
     roots, coordinates = np.zeros((size, size, levels)), np.empty((len(columns), size, levels))
     pointers, scratch = np.arange(count + 1), np.empty(count)
     # For each effect: its orthogonalised values, their norm in each level, and the sum over levels.
@@ -232,9 +252,12 @@ def _project(
         basis.append((effect, roots[a, a], sums))
         coordinates[:, a] = [sweep(column, *basis[a]) for column in columns]
 
-    within = _gram(columns, weights)
+    within, flat = _gram(columns, weights), coordinates.reshape(len(columns), -1)
+    if careful:
+        root = triangle((columns if weights is None else columns * np.sqrt(weights)).T)
+        return Projection(roots, flat[:k].T, flat[k:], within, root)
     projected: Matrix = np.zeros((size * levels, rest.shape[1]))
-    if rest.shape[1]:
+    if k:
         rest = rest.tocsr() if is_sparse(rest) else rest
         weighted = scale_rows(rest, weights)
         blocks = [scale_rows(sums @ rest, 1 / np.where(norm > 0, norm, np.inf)) for _, norm, sums in basis]
@@ -243,4 +266,4 @@ def _project(
         within = np.block(
             [[dense(weighted.T @ rest) - dense(projected.T @ projected), cross], [cross.T, within]]
         )
-    return Projection(roots, projected, coordinates.reshape(len(columns), -1), within)
+    return Projection(roots, projected, flat, within, None)

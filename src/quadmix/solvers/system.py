@@ -12,8 +12,7 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.lead import Lead
 from quadmix.solvers.linalg import dense, is_sparse
 from quadmix.solvers.paths import Path, Shape
-from quadmix.solvers.rotation import rotate
-from quadmix.solvers.statistics import Projection
+from quadmix.solvers.statistics import Projection, rotated
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def arrange(
     bases: tuple[Floats | None, ...],
 ) -> tuple[Lead, Floats | None]:
     """The lead in the working columns and under the structures, and its rotation."""
-    roots, rest, columns, within, rotation = projection
+    roots, rest, columns, within, root, rotation = projection
     k = rest.shape[1]
     if mix is not None:
         columns = mix.T @ columns
@@ -98,15 +97,19 @@ def arrange(
         within = np.vstack([within[:k], mix.T @ within[k:]])
     if (basis := rest_basis(shapes, path, bases, len(columns))) is not None:
         rest, within = rest @ basis[:k, : -len(columns)], basis.T @ within @ basis
+        root = None if root is None else root @ basis
     if path.rotated and (rotation is None or bases[path.lead[0]] is not None):
         basis = bases[path.lead[0]]
         basis = np.eye(roots.shape[2]) if basis is None else basis
         group = roots[0, 0][:, None] * (basis if rotation is None else rotation.T @ basis)
-        roots, rest, columns, residual, rotation = rotate(group, rest, columns)
-        within = within + residual
+        roots, rest, columns, residual, further, rotation = rotated(group, rest, columns, root is not None)
+        within, root = (
+            within + residual,
+            None if root is None or further is None else np.vstack([root, further]),
+        )
     size = rest.shape[0] * (rest.shape[1] + len(columns))
     if is_sparse(rest) and size > max(100_000, 6 * (rest.nnz + columns.size)):
         rows: Matrix = sparse.csc_array(sparse.vstack([rest.T, sparse.csr_array(columns)]))
     else:
         rows = np.vstack([dense(rest).T, columns])
-    return Lead.grouped(roots, rows, within), rotation
+    return Lead.grouped(roots, rows, within, root), rotation
