@@ -45,9 +45,11 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
         careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
         mix = mix @ change
         again = reduce(replace(recipe, mix=mix, careful=careful))
-        solver, layout, tails = build_solver(problem, again, moments, priors, None, layout.frame @ change)
-        rule = integrate(solver, tol)
-        if rule.rounding > before / 10:
+        rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
+        better = integrate(rebuilt[0], tol)
+        if better.error + better.rounding < rule.error + rule.rounding:
+            (solver, layout, tails), rule = rebuilt, better
+        if not rule.rounding < before / 10:
             break
     mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.

@@ -35,8 +35,9 @@ class Curve(NamedTuple):
     def log_density(self, inner: Floats) -> Floats:
         """(N, I) at log sigmas (N, I), without the power of sigma and the determinant at σ₀."""
         ratio, stretch = self._terms(inner)
-        eased = ((1 / stretch) @ self.pull[:, :, None] ** 2)[:, :, 0]
-        squares = np.maximum(self.total + (ratio - 1) * (self.misfit - (ratio - 1) * eased), 0.0)
+        # Far below σ₀ these terms cancel. The two allowances make rounding err toward a lower density.
+        eased = ((1 / (stretch + 16 * EPS)) @ self.pull[:, :, None] ** 2)[:, :, 0]
+        squares = np.maximum(self.total + (ratio - 1) * (self.misfit - (ratio - 1) * eased), EPS * self.total)
         density: Floats = -(squares / ratio + np.log(stretch) @ np.ones(stretch.shape[2])) / 2
         return density
 

@@ -16,12 +16,11 @@ from quadmix.solvers.conditional import LeadEffects
 from quadmix.solvers.linalg import (
     block_product,
     dense,
-    diagonals,
     in_blocks,
     invert_blocks,
     is_sparse,
+    ridge_blocks,
     scale_rows,
-    triangle,
 )
 
 _MOST_TABLE = 25_000_000
@@ -36,13 +35,6 @@ def joint_root(roots: list[Floats], count: int) -> Floats:
     for root, start, stop in zip(roots, ends[:-1], ends[1:], strict=True):
         joint[:, start:stop, start:stop] = root
     return joint
-
-
-def posterior_blocks(root: Floats, information: Floats) -> tuple[Floats, Floats]:
-    """Λ (I + B)⁻¹ Λᵀ and log det(I + B), for Λ (N, q, q) and B = Λᵀ ZᵀZ Λ (q, q, N, levels)."""
-    inverse, log_determinant, _ = invert_blocks(information)
-    blocks = root.transpose(1, 2, 0)[..., None]
-    return block_product(block_product(blocks, inverse), blocks.swapaxes(0, 1)), log_determinant
 
 
 @dataclass(frozen=True)
@@ -139,22 +131,20 @@ class Lead:
         """As `eliminate`, but (N, any, K + 1) rows whose cross-products are S."""
         assert self.root is not None
         count, size = root.shape[:2]
-        scaled = self._scaled(root)
-        blocks = scaled.transpose(2, 3, 1, 0)
-        upper = triangle(np.concatenate([blocks, np.broadcast_to(np.eye(size), blocks.shape)], axis=2))
+        inverse = ridge_blocks(self._scaled(root).swapaxes(0, 1))[0]
         coordinates = dense(self.rows).reshape(len(self.within), size, len(self.classes)).T
-        rows = np.linalg.inv(upper).swapaxes(2, 3)[:, self.classes] @ coordinates
-        rows = np.concatenate(
-            [np.tile(self.root, (count, 1, 1)), rows.reshape(count, -1, len(self.within))], axis=1
+        rows = (inverse.transpose(2, 3, 1, 0)[:, self.classes] @ coordinates).reshape(
+            count, -1, len(self.within)
         )
-        loss = invert_blocks(block_product(scaled.swapaxes(0, 1), scaled))[2].max(
-            axis=1, initial=1.0
-        )  # of `effects`
-        return rows, np.log(diagonals(upper) ** 2).sum(axis=2) @ self._counts, loss
+        log_determinant = -2 * np.log(np.einsum("aanc->anc", inverse)).sum(axis=0) @ self._counts
+        return (
+            np.concatenate([np.tile(self.root, (count, 1, 1)), rows], axis=1),
+            log_determinant,
+            np.ones(count),
+        )
 
     def effects(self, root: Floats) -> LeadEffects:
-        scaled = self._scaled(root)
-        variance = posterior_blocks(root, block_product(scaled.swapaxes(0, 1), scaled))[0]
-        return LeadEffects(
-            self.classes, -block_product(variance, self.roots.swapaxes(0, 1)[:, :, None]), variance, self.rows
-        )
+        inverse, seen = ridge_blocks(self._scaled(root))
+        spread = block_product(root.transpose(1, 2, 0)[..., None], inverse)
+        variance = block_product(spread, spread.swapaxes(0, 1))
+        return LeadEffects(self.classes, -block_product(spread, seen), variance, self.rows)

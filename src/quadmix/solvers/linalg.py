@@ -142,6 +142,32 @@ def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
     return inverse, log_determinant, loss
 
 
+def ridge_blocks(blocks: Floats) -> tuple[Floats, Floats]:
+    """For (q, q, ...) blocks A, with Uᵀ U = I + Aᵀ A: the upper triangular U⁻¹, and U⁻ᵀ Aᵀ.
+
+    The rows of A are rotated into U one at a time, so that A is never squared.
+    """
+    size = len(blocks)
+    if size == 1:
+        inverse = 1 / np.sqrt(1 + blocks**2)
+        return inverse, inverse * blocks
+    eye = np.broadcast_to(np.eye(size).reshape(size, size, *[1] * (blocks.ndim - 2)), blocks.shape)
+    upper = np.concatenate([eye, np.zeros(blocks.shape)], axis=1)
+    for row in np.concatenate([blocks, eye], axis=1):
+        for k in range(size):
+            length = np.sqrt(upper[k, k] ** 2 + row[k] ** 2)
+            cosine, sine = upper[k, k] / length, row[k] / length
+            upper[k, k:], row[k:] = (
+                cosine * upper[k, k:] + sine * row[k:],
+                cosine * row[k:] - sine * upper[k, k:],
+            )
+    inverse = eye.copy()
+    for k in reversed(range(size)):
+        inverse[k] /= upper[k, k]
+        inverse[:k] -= upper[:k, k, None] * inverse[k]
+    return inverse, upper[:, size:]
+
+
 def block_product(first: Floats, second: Floats) -> Floats:
     """Matrix products of (q, q, ...) blocks."""
     blocks: Floats = np.einsum("ai...,ib...->ab...", first, second)

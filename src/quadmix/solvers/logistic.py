@@ -17,9 +17,9 @@ from quadmix.progress import batches
 from quadmix.solvers.cells import CellDesign
 from quadmix.solvers.conditional import Conditional, LeadEffects, OnScaleSpace
 from quadmix.solvers.gaussian import GaussianSolver
-from quadmix.solvers.lead import joint_root, posterior_blocks
+from quadmix.solvers.lead import joint_root
 from quadmix.solvers.levels import level_correction
-from quadmix.solvers.linalg import BLOCK, block_product, cholesky, diagonals
+from quadmix.solvers.linalg import BLOCK, block_product, cholesky, diagonals, invert_blocks
 from quadmix.solvers.rest import natural_root, scaled_system
 from quadmix.solvers.tilted import Sites, Tilted, tilt, updated
 
@@ -191,9 +191,11 @@ class LogisticSolver(OnScaleSpace):
         lead_root = joint_root([roots[term] for term in path.lead], count)
         blocks = lead_root.transpose(1, 2, 0)[..., None]
         information = (cells.lead_pairs.T @ sites.precision).reshape(size, size, levels, count).swapaxes(2, 3)
-        variance, log_determinant = posterior_blocks(
-            lead_root, block_product(block_product(blocks.swapaxes(0, 1), information), blocks)
+        transposed = blocks.swapaxes(0, 1)
+        inverse, log_determinant, _ = invert_blocks(
+            block_product(block_product(transposed, information), blocks)
         )
+        variance = block_product(block_product(blocks, inverse), transposed)
         sums += _loadings(variance, rows) @ rows.transpose(0, 2, 1)
 
         rest, widths = [roots[term] for term in path.rest], list(self.frozen.widths)
