@@ -22,7 +22,7 @@ from quadmix.errors import QuadmixError
 from quadmix.extras import require
 from quadmix.priors.distributions import LKJ, Fixed, Flat, log_density_of_log
 from quadmix.priors.names import INTERCEPT, cor_names
-from quadmix.results.draws import outcome_draws, repeated, trials_of
+from quadmix.results.draws import outcome_draws, repeated, repeated_count, trials_of
 from quadmix.results.fit import Fit
 from quadmix.results.newdata import own_cells
 from quadmix.results.parameters import find_factor
@@ -133,7 +133,7 @@ def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = N
     """
     record = fit._record
     cells = own_cells(record, data, "plot.predictive_check()")[0]
-    count = len(cells) if cells.rows.frequencies is None else int(cells.rows.frequencies.sum())
+    count = repeated_count(cells)
     check_draws(draws, count, "rows")
     cells = repeated(cells)
     simulated = outcome_draws(Simulation.random(record, draws, seed), cells, response=True)

@@ -173,3 +173,21 @@ def test_a_closed_pipe_is_quiet(run):
     )
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("name", ["upper.csv", "upper.parquet", "upper.dta", "upper.xlsx"])
+@pytest.mark.parametrize("by", ["AREA", "Area", "area"])
+def test_by_may_be_spelt_as_in_the_formula_or_as_in_the_census(run, name, by):
+    census = pd.read_csv("census.csv").rename(columns=str.upper)
+    writers = {"csv": census.to_csv, "parquet": census.to_parquet, "dta": census.to_stata}
+    writers.get(name.partition(".")[2], census.to_excel)(name)
+    found = run(f"{FIT} --census {name} --by {by} --census-weights n --format csv")[0]
+    assert found.replace(by, "area", 1) == run(f"{FIT} {CENSUS} --format csv")[0]
+
+
+def test_by_takes_a_list(run):
+    pd.read_csv("census.csv").assign(**{"a, b": "c"}).to_csv("census.csv", index=False)
+    command = f"{FIT} --census census.csv --format csv"
+    found = run(f"{command} --by 'area, `a, b`'")[0]
+    assert found.startswith('area,"a, b",mean')
+    assert found == run(f"{command} --by area --by '`a, b`'")[0]

@@ -115,6 +115,15 @@ def test_unseen_combinations_of_fixed_factors_are_marked(frame):
     assert build("y ~ f + h", frame[~lacking]).encoder.encode(frame).unseen == {}
 
 
+@pytest.mark.parametrize("kind", [bool, int, "boolean"])
+def test_a_boolean_counts_as_a_factor_in_a_combination(frame, kind):
+    frame["b"] = frame["h"] == "v"
+    lacking = (frame["f"] == "lo") & frame["b"]
+    encoder = build("y ~ f*b", frame[~lacking]).encoder
+    np.testing.assert_array_equal(encoder.encode(frame.astype({"b": kind})).unseen["f:b"], lacking)
+    assert encoder.encode(frame[~lacking].astype({"b": kind})).unseen == {}
+
+
 def test_the_users_functions(frame):
     def clobber(x, by):
         x *= by

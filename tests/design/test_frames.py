@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from quadmix.design.build import RowReport, build
+from quadmix.design.build import build
 from quadmix.design.frames import as_frame, factorize
 from quadmix.design.matrices import design_matrices
+from quadmix.design.response import RowReport
 from quadmix.errors import DataError, DataWarning, PriorError, QuadmixError
 
 FORMULA = "y ~ x + f + (1|g) + (1|g:k)"
@@ -278,7 +279,8 @@ def test_levels_under_a_structure(frame):
 
 
 def test_values_for_each_row_are_taken_by_position(frame):
-    built = build("y ~ x", frame, weights=frame["z"][::-1], frequencies=list(frame["k"]))
+    with pytest.warns(DataWarning, match="'weights'.*another order"):
+        built = build("y ~ x", frame, weights=frame["z"][::-1], frequencies=list(frame["k"]))
     np.testing.assert_array_equal(built.rows.weights, frame["z"].to_numpy()[::-1])
     np.testing.assert_array_equal(built.rows.frequencies, frame["k"])
 
@@ -335,3 +337,28 @@ def test_binomial_outcomes(frame):
 def test_bad_options_are_named(left, options, message, frame):
     with pytest.raises(QuadmixError, match=message):
         build(f"{left} ~ x", frame, **options)
+
+
+@pytest.mark.parametrize("right", ["g", "(1|g)", "(1|h:g)", "C(g)"])
+@pytest.mark.parametrize(
+    ("label", "slip"), [("Ohio", "OHIO"), ("Ohio", " Ohio"), ("St", "St."), ("06", "6"), ("Ohio", "Ｏhio")]
+)
+def test_labels_that_are_nearly_alike_are_kept_and_pointed_out(frame, right, label, slip):
+    frame["g"] = [label, slip, "Utah"] * 40
+    with pytest.warns(DataWarning, match="'g' has labels that are nearly alike") as caught:
+        assert len(build(f"y ~ {right}", frame).encoder.levels["g"]) == 3
+    assert len(caught) == 1
+    assert repr(label) in str(caught[0].message) and repr(slip) in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("error")
+def test_labels_that_only_look_like_numbers_are_not_alike(frame):
+    frame["g"] = ["1", "10", "1.01", "1.1", "0", "a\0b"] * 20
+    assert len(build("y ~ (1|g)", frame).encoder.levels["g"]) == 6
+
+
+def test_many_dates_as_text_are_no_predictor(frame):
+    frame["day"] = pd.date_range("2024-01-01", periods=120).strftime("%Y-%m-%d")
+    with pytest.raises(DataError, match=r"'day' holds dates as text.*C\(day\)"):
+        build("y ~ day", frame)
+    assert len(build("y ~ day", frame.head(3)).rows.fixed.names) == 3

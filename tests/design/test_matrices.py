@@ -7,7 +7,7 @@ from scipy import sparse
 
 from quadmix.design.matrices import design_matrices, from_matrices
 from quadmix.design.rows import Indexed
-from quadmix.errors import DataError
+from quadmix.errors import DataError, DataWarning
 
 Y = np.arange(4.0)
 X = np.arange(8.0).reshape(4, 2)
@@ -102,3 +102,8 @@ def test_new_matrices():
     ]:
         with pytest.raises(DataError, match=message):
             encoder.encode(data)
+
+
+def test_a_frame_in_another_order_is_pointed_out(frame):
+    with pytest.warns(DataWarning, match="'fixed'.*another order"):
+        from_matrices(frame["y"], {"a": frame[["z"]]}, fixed=frame[["x"]].sort_values("x"))

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from quadmix.design.build import RowReport, build
+from quadmix.design.build import build
 from quadmix.design.partitions import build_partitioned
+from quadmix.design.response import RowReport
 from quadmix.errors import DataError, DataWarning
 
 dask = pytest.importorskip("dask")

@@ -1,6 +1,7 @@
 import json
 import runpy
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,7 +11,8 @@ import pytest
 from scipy import stats
 
 import quadmix as qm
-from quadmix.io import archive, container
+from quadmix.design.rows import Indexed
+from quadmix.io import container, records
 from quadmix.io.archive import load
 
 samples = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("write_samples.py"))))
@@ -19,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
 
 def test_fields_change_only_with_the_version():
     stored = json.loads((samples.FOLDER / "fields.json").read_text())
-    assert samples.layout() == stored, "Raise archive.VERSION, then run tests/io/write_samples.py."
+    assert samples.layout() == stored, "Raise records.VERSION, then run tests/io/write_samples.py."
 
 
 def test_the_samples_hold_every_class():
@@ -27,7 +29,7 @@ def test_the_samples_hold_every_class():
     for path in samples.FOLDER.glob("*.qmx"):
         with zipfile.ZipFile(path) as file:
             held |= {node[1] for node in json.loads(file.read("tree.json"))["nodes"] if node[0] == "record"}
-    assert held == set(archive.CLASSES)
+    assert held == set(records.CLASSES)
 
 
 @pytest.mark.parametrize("name", samples.MODELS)
@@ -75,8 +77,29 @@ def test_a_prior_that_is_code_is_refused(tmp_path):
 
 
 def test_a_file_with_no_fit_in_it(tmp_path):
-    container.write(qm.Flat(), tmp_path / "a.qmx", archive.CLASSES, archive.VERSION)
+    container.write(qm.Flat(), tmp_path / "a.qmx", records.CLASSES, records.VERSION)
     with pytest.raises(qm.DataError, match="holds no fit"):
         load(tmp_path / "a.qmx")
     with pytest.raises(qm.DataError, match="No such file"):
         load(tmp_path / "b.qmx")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda record: {"posterior": replace(record.posterior, mean=record.posterior.mean[1:])},
+        lambda record: {"rows": replace(record.rows, y=record.rows.y[1:])},
+        lambda record: {"rows": replace(record.rows, groups=(Indexed(record.rows.groups[0].codes + 1),))},
+        lambda record: {"encoder": None},
+    ],
+)
+def test_parts_that_do_not_belong_together(change, tmp_path):
+    record = qm.fit("y ~ x + (1|g)", samples.data())._record
+    container.write(replace(record, **change(record)), tmp_path / "a.qmx", records.CLASSES, records.VERSION)
+    with pytest.raises(qm.DataError, match="damaged"):
+        load(tmp_path / "a.qmx")
+
+
+def test_a_path_must_be_a_name():
+    with pytest.raises(qm.QuadmixError, match="name of a file"):
+        load(3)

@@ -216,8 +216,8 @@ def test_na_is_missing_among_numbers_and_namibia_among_labels(read):
     assert column(read, ["ZA", "NA"], Kinds(missing={"NA"})) == ["ZA", None]
 
 
-@pytest.mark.parametrize("slip", ["BLACK", "Black.", "Ｂｌａｃｋ", "Total"])
-def test_a_likely_slip_is_kept_and_pointed_out(read, slip):
+@pytest.mark.parametrize("slip", ["Total", "GRAND TOTAL"])
+def test_a_likely_row_of_totals_is_kept_and_pointed_out(read, slip):
     with pytest.warns(DataWarning, match=f"row 3: '{slip}'"):
         assert column(read, ["Black", slip]) == ["Black", slip]
 

@@ -21,7 +21,6 @@ from quadmix.priors.distributions import (
     log_density_of_log,
     support,
     tail_power,
-    typical,
 )
 from quadmix.priors.from_scipy import ScipyPrior
 from quadmix.priors.given import Priors
@@ -46,10 +45,9 @@ class Triangle(stats.rv_continuous):
         (held(stats.gamma(2, scale=3)), stats.gamma(2, scale=3)),
     ],
 )
-def test_density_and_median_match_scipy(prior, truth):
+def test_density_matches_scipy(prior, truth):
     t = np.linspace(-8, 4, 24).reshape(4, 6)
     np.testing.assert_allclose(log_density_of_log(prior, t), truth.logpdf(np.exp(t)) + t, rtol=1e-12)
-    assert typical(prior) == pytest.approx(truth.median())
     assert support(prior) == (0, np.inf)
 
 
@@ -58,14 +56,13 @@ def test_half_t_is_twice_students_t(df):
     t, truth = np.linspace(-8, 3, 23), stats.t(df, scale=2)
     expected = np.log(2) + truth.logpdf(np.exp(t)) + t
     np.testing.assert_allclose(log_density_of_log(HalfStudentT(df, 2), t), expected, atol=1e-8)
-    assert typical(HalfStudentT(df, 2)) == pytest.approx(truth.ppf(0.75))
 
 
 def test_flat_and_fixed():
     t = np.array([-3.0, 2.0])
     assert log_density_of_log(Flat(), t).tolist() == [-3, 2]
     assert not np.shares_memory(log_density_of_log(Flat(), t), t)
-    assert (typical(Flat()), typical(Fixed(2)), support(Fixed(2))) == (None, 2, (2, 2))
+    assert support(Fixed(2)) == (2, 2)
 
 
 @pytest.mark.filterwarnings("error")
@@ -163,7 +160,7 @@ def test_scipy_stats_is_not_imported():
     code = (
         "import sys, quadmix; before = 'scipy.stats' in sys.modules\n"
         "from quadmix.priors import distributions as d, resolve, structures\n"
-        "d.typical(resolve.Priors(sd=d.HalfNormal(1)).sd)\n"
+        "d.support(resolve.Priors(sd=d.HalfNormal(1)).sd)\n"
         "assert ('scipy.stats' in sys.modules) == before"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -7,9 +7,11 @@ from scipy import stats
 
 from quadmix.design.rows import Term
 from quadmix.errors import PriorError
+from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import LKJ, Fixed, Flat, HalfCauchy, HalfNormal, Normal
+from quadmix.priors.given import Priors
 from quadmix.priors.names import effect_names, scale_names
-from quadmix.priors.resolve import DataMoments, Priors, priors_in_force, resolve
+from quadmix.priors.resolve import priors_in_force, resolve
 
 LEVELS = pd.Index(["a", "b"])
 STATE, SLOPES, MATRIX = Term("state", ("1",), LEVELS), Term("g", ("1", "x"), LEVELS), Term("b", (), LEVELS)
@@ -123,9 +125,6 @@ def test_a_centred_prior_needs_its_predictors():
         ({"intercept": Flat(), "fixed": {"Intercept": Normal(0, 1)}}, {}, "two priors"),
         ({"intercept": Flat()}, {"columns": {"x": X}, "constant": None}, "no intercept"),
         ({"intercept": Flat()}, {"columns": {"a": ONES, "b": ONES}}, "2 fixed columns"),
-        ({"fixed": Flat()}, {"columns": {"Intercept": ONES}, "constant": (1,)}, "besides the intercept"),
-        ({"sd": Flat()}, {"terms": ()}, "no group term"),
-        ({"cor": LKJ(1)}, {"terms": (STATE,)}, "no correlated"),
         ({"sigma": Flat()}, {"has_sigma": False}, "no sigma"),
         ({}, {"group_means": {"c": Flat()}}, "'c' of group_means"),
         ({}, {"group_means": {"1|state": HalfNormal(1)}}, "Normal"),
@@ -139,6 +138,20 @@ def test_a_centred_prior_needs_its_predictors():
 def test_mistakes(given, options, message):
     with pytest.raises(PriorError, match=message):
         resolved(Priors(**given), **options)
+
+
+def test_one_priors_serves_nested_models():
+    user = Priors(intercept=Normal(1, 2), fixed=Normal(0, 3), sd=HalfNormal(4), cor=LKJ(5))
+    empty = resolved(user, {"Intercept": ONES}, (1,), terms=())
+    assert (empty.coefficients, empty.sds, empty.cors) == ((Normal(1, 2),), (), ())
+    no_intercept = resolved(user, {"x": X}, None, terms=(STATE,))
+    assert (no_intercept.coefficients, no_intercept.cors) == ((Normal(0, 3),), (None,))
+    assert len(user) == 4
+
+
+def test_a_column_called_sigma_needs_no_backquotes_among_the_fixed_effects():
+    priors = resolved(Priors(fixed={"sigma": Normal(0, 3)}), {"Intercept": ONES, "`sigma`": X})
+    assert (priors.coefficients[1], "sigma" in priors.defaults) == (Normal(0, 3), True)
 
 
 def test_a_dict_is_not_priors():

@@ -42,12 +42,7 @@ def errors(logit, counts):
     return dict(zip("abcdef", np.max(found, axis=0), strict=True))
 
 
-SKEWED = pytest.mark.xfail(
-    strict=True, reason="With few successes the log odds are skewed; a node is Gaussian."
-)
-
-
-@pytest.mark.parametrize("level", [*"acdef", pytest.param("b", marks=SKEWED)])
+@pytest.mark.parametrize("level", "abcdef")
 def test_shares_match_the_reference(errors, level):
     assert errors[level] < 0.05
 
@@ -110,3 +105,13 @@ def test_the_exported_likelihood_has_its_constants(logit, counts):
 def test_the_summary_says_approximate(logit):
     assert "approximate" in str(logit)
     assert "log odds" in str(logit)
+
+
+def test_the_chance_of_a_positive_contrast_follows_the_skew():
+    rare = {"yes": [1], "n": [5]}
+    fit = qm.fit("yes ~ 1", rare, family="binomial", trials="n")
+    logit = np.linspace(-20, 20, 40_000)
+    density = stats.binom.pmf(1, 5, special.expit(logit)) * stats.norm.pdf(logit, 0, 2.5)
+    found = fit.contrast({"Intercept": 1})["prob_positive"].item()
+    # In sds, against the family's tolerance. A normal curve of the same mean and sd misses by 0.09.
+    assert abs(special.ndtri(found) - special.ndtri(density[logit > 0].sum() / density.sum())) < 0.05

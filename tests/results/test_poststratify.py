@@ -100,3 +100,22 @@ def test_a_linear_probability_outside_the_unit_interval_warns(survey, census):
     fit = qm.fit("yes ~ x", survey.assign(yes=(survey["x"] > 0) * 1))
     with pytest.warns(qm.QuadmixWarning, match=r"outside \[0, 1\].*binomial"):
         fit.poststratify(census.assign(x=9.0))
+
+
+def test_a_census_in_which_no_area_matches_is_refused(fit, census):
+    unsampled = census[census["g"].isin(["y", "z"])]
+    with pytest.raises(qm.DataError, match="No label of 'g' matches"):
+        fit.poststratify(unsampled, by="zone")
+    assert fit.predict(unsampled)["mean"].notna().all()
+    alone, whole = (fit.poststratify(c, by="g", weights="n") for c in (census[census["g"] == "z"], census))
+    assert_allclose(alone, whole.loc[["z"]], atol=1e-6)
+
+
+def test_areas_that_are_nearly_alike_are_pointed_out(fit, census):
+    with pytest.warns(qm.DataWarning, match="'zone'.*'north' against 'North'"):
+        fit.poststratify(census[census["g"] < "x"].replace({"zone": {"east": "North"}}), by="zone")
+
+
+def test_counts_whose_sum_overflows_are_refused(fit, census):
+    with pytest.raises(qm.DataError, match="infinite"):
+        fit.poststratify(census.assign(n=1e308), weights="n")

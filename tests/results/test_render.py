@@ -20,6 +20,7 @@ def table(labels):
         ("html", "<b>&", "&lt;b&gt;&amp;"),
         ("latex", "a_b & 5% $", r"a\_b \& 5\% \$"),
         ("latex", r"\input{x}", r"\textbackslash{}input\{x\}"),
+        ("latex", "≥65, a--b", r"$\geq$65, a-{}-b"),
         ("latex", "[0, 5)", "{}[0, 5)"),
         ("markdown", "sd(1|g)", r"sd(1\|g)"),
         ("markdown", "*a* _b_ <i>", r"\*a\* \_b\_ &lt;i>"),

@@ -103,7 +103,13 @@ def _model(parser: argparse.ArgumentParser) -> None:
 def _poststratification(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("poststratification")
     add = group.add_argument
-    add("--by", action="append", metavar="COLUMN", help="repeatable: one estimate for each of its values")
+    add(
+        "--by",
+        action="extend",
+        type=_columns,
+        metavar="COLUMN[,COLUMN]",
+        help="repeatable: one estimate for each of its values",
+    )
     add("--census-weights", metavar="COLUMN", help="the people in each census row; default: one")
     _new_levels(group)
     return group
@@ -146,6 +152,14 @@ def _reading(parser: argparse.ArgumentParser, *prefixes: str) -> None:
     add("--na", action="append", default=[], metavar="TEXT", help="repeatable: a cell that means missing")
     add("--labels", action="append", default=[], metavar="COLUMN", help="repeatable: read it as categories")
     add("--numbers", action="append", default=[], metavar="COLUMN", help="repeatable: read it as numbers")
+
+
+def _columns(text: str) -> list[str]:
+    """Names between commas. One that holds a comma goes in backquotes, as in a formula."""
+    names = [quoted or bare.strip() for quoted, bare in re.findall(r"\s*`([^`]+)`\s*|([^,]+)", text)]
+    if not names:
+        raise argparse.ArgumentTypeError(f"{text!r} names no column")
+    return names
 
 
 def _probability(text: str) -> float:

@@ -9,7 +9,7 @@ from quadmix.cli import inputs, outputs
 from quadmix.cli.priors import parse_priors
 from quadmix.design.encoder import Encoder
 from quadmix.errors import QuadmixError
-from quadmix.io.archive import read_record
+from quadmix.io.records import read_record
 from quadmix.results.fit import Fit
 
 

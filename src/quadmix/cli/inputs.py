@@ -117,7 +117,9 @@ def _is_text(column: "pd.Series[Any]") -> bool:
 def _census_table(options: Namespace, columns: Collection[str]) -> Table:
     weights = () if options.census_weights is None else (options.census_weights,)
     names = tuple(dict.fromkeys((*columns, *(options.by or ()), *weights)))
-    table = read_table(_source(options, "census"), Wanted(names, optional=() if weights else _COUNTS))
+    areas = tuple(name for name in options.by or () if name not in columns)
+    wanted = Wanted(names, optional=() if weights else _COUNTS, aliases=areas)
+    table = read_table(_source(options, "census"), wanted)
     spare = [name for name in table.stored if name not in names]
     for name in spare:
         if table.stored[name].nunique() > 1:

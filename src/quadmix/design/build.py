@@ -8,13 +8,11 @@ import pandas as pd
 
 from quadmix.design.encoder import Encoder
 from quadmix.design.evaluation import Scope
-from quadmix.design.frames import as_frame, column_names
+from quadmix.design.frames import as_frame, column_names, warn_of_order
 from quadmix.design.learning import announce, learn
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
-
-__all__ = ["Built", "RowReport", "build"]
 
 AnyEncoder = TypeVar("AnyEncoder", covariant=True)
 
@@ -55,6 +53,7 @@ def build(
     encoder, report = learn(request, lambda questions: [questions.answer(scope, report)])
     encoded = encoder.replay(scope.knowing(encoder.states), range(len(encoder.terms)), outcome=True)
     announce(encoder, report)
+    warn_of_order(given, frame.index)
     return Built(
         encoder, encoded.rows, report, frame.index if table.kept is None else frame.index[table.kept]
     )

@@ -1,7 +1,7 @@
 """What a fit remembers of its data, so that new rows are coded as its own were."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from quadmix.design.evaluation import Scope
 from quadmix.design.expressions import parse_expression, quote
 from quadmix.design.formula import columns_of, factor_name
 from quadmix.design.frames import as_frame
+from quadmix.design.labels import locate
 from quadmix.design.matching import check_kind, extend, fixed_codes, group_codes
 from quadmix.design.response import Response, describe_missing
 from quadmix.design.rows import Indexed, Rows, Term
@@ -62,9 +63,7 @@ class Encoder:
     groupings: tuple[Grouping, ...]  # for each term
     kinds: dict[str, str]  # of each column
     levels: dict[str, pd.Index]  # of each variable that is read as labels
-    cells: tuple[
-        tuple[Product, Ints], ...
-    ]  # interactions of fixed factors, with their combinations in the data
+    cells: tuple[tuple[Product, Ints], ...]  # interactions of fixed factors, with the combinations met
     states: dict[str, State]  # of each call of a transform
     functions: tuple[str, ...]  # the names that `context` must have
     context: dict[str, Callable[..., Any]]
@@ -132,7 +131,7 @@ class Encoder:
         for name in columns_of(text for text in expressions if parse_expression(text).column is None):
             if quote(name) in self.levels:
                 extend(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)])
-        return encoded
+        return replace(encoded, unseen=self._unseen(scope))
 
     def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:
         """Code the rows of a scope, with the group terms numbered in `chosen`."""
@@ -154,7 +153,7 @@ class Encoder:
             vectors["offset"] = np.sum([scope.numbers(text) for text in self.offsets], axis=0)
         rows = Rows(self.fixed.columns(scope, codes), tuple(groups), **vectors)
         new = tuple(found[i][1] if i in found else term.levels[:0] for i, term in enumerate(self.terms))
-        return Encoded(rows, scope.table.kept, new, self._unseen(codes))
+        return Encoded(rows, scope.table.kept, new)
 
     def _chosen(self, factors: Collection[str] | None) -> list[int]:
         known = list(dict.fromkeys(term.factor for term in self.terms))
@@ -189,12 +188,14 @@ class Encoder:
         alike = (one.sources, one.closed) == (other.sources, other.closed)
         return alike and self.terms[i].levels.equals(self.terms[j].levels)
 
-    def _unseen(self, codes: dict[str, Ints]) -> dict[str, Bools]:
+    def _unseen(self, scope: Scope) -> dict[str, Bools]:
         unseen = {}
         for factors, cells in self.cells:
-            sizes = [len(self.levels[name]) for name in factors]
-            lacking = np.ones(sizes, dtype=bool)
+            # The last place on each axis is for a boolean's value that the fit never met.
+            lacking = np.ones([len(self.levels[name]) + 1 for name in factors], dtype=bool)
             lacking[tuple(cells)] = False
-            if lacking.any() and (rows := lacking[tuple(codes[name] for name in factors)]).any():
+            parts = [(scope.labels(name), self.levels[name]) for name in factors]
+            rows = lacking[tuple(locate(labels.levels, known)[labels.codes] for labels, known in parts)]
+            if rows.any():
                 unseen[factor_name(factors)] = rows
         return unseen

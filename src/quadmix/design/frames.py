@@ -10,7 +10,7 @@ import pandas as pd
 from quadmix.arrays import Ints
 from quadmix.design.labels import Labels, to_labels
 from quadmix.design.wording import closest, listing, shown
-from quadmix.errors import DataError, QuadmixError
+from quadmix.errors import DataError, QuadmixError, warn
 
 
 def _library(data: object) -> str:
@@ -108,6 +108,22 @@ def as_series(values: Any, name: Any) -> "pd.Series[Any]":
         raise DataError(f"{shown(name)} must be one column, with one value for each row: {error}") from error
 
 
+def is_reordered(values: Any, index: pd.Index) -> bool:
+    """Whether pandas, which pairs rows by label, would pair them otherwise than their positions do."""
+    if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):
+        return False
+    return values.index.nlevels == index.nlevels and bool(values.index.isin(index).all())
+
+
+def warn_of_order(given: Mapping[str, Any], index: pd.Index) -> None:
+    """Warn of arguments whose index holds the rows' labels in another order."""
+    if names := [name for name, values in given.items() if is_reordered(values, index)]:
+        warn(
+            f"The index of {listing(names)} has the labels of the other rows in another order, and rows are "
+            "paired by position. To pair them by label, reorder it with .loc; to confirm, use .to_numpy()."
+        )
+
+
 def _from_arrow(column: Any, keep_order: bool) -> Any:
     if keep_order and hasattr(column.type, "index_type"):
         return column.to_pandas().array
@@ -120,7 +136,7 @@ def _from_polars(column: Any) -> Any:
     kind = type(column.dtype).__name__
     if kind == "Enum":
         codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, column.dtype.categories.to_list())
+        return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True)
     if kind == "Categorical":  # Polars orders these as text
         column, kind = column.cast(str), "String"
     if kind == "String" and importlib.util.find_spec("pyarrow"):

@@ -1,5 +1,7 @@
 """Columns of labels as integer codes: made, crossed, and matched with the labels of a fit."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -12,9 +14,10 @@ from numpy.typing import NDArray
 from quadmix.arrays import Ints
 from quadmix.design.distinct import distinct, sorted_codes
 from quadmix.design.wording import listing, shown
-from quadmix.errors import DataError
+from quadmix.errors import DataError, warn
 
 _FIRST_ROWS = 4_096  # often enough to meet every level, which spares a pass over the rest
+_TYPED_LEVELS = 5_000  # more labels are a program's, and a search for slips in them would slow a fit
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
@@ -24,7 +27,8 @@ class Labels:
 
     codes: Ints
     levels: pd.Index
-    declared: pd.Index | None = None  # a categorical's own categories, used or not
+    # A categorical's own categories, used or not. Ordered text stays categorical, which marks it as ordered.
+    declared: pd.Index | None = None
 
     def observed(self) -> "Labels":
         """The same labels without the levels that no row has. No label may be missing."""
@@ -36,12 +40,12 @@ def to_labels(values: "pd.Series[Any]") -> Labels:
     """Code a column of any type. A categorical keeps its order; other levels are sorted."""
     array: Any = values.array
     if isinstance(array, pd.Categorical):
-        return _declared(array.codes.astype(np.intp), array.categories)
+        return _declared(array)
     if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "index_type"):
         # Unless it is marked as ordered, a dictionary's order is an accident of the order of the rows.
         array = array.__arrow_array__().to_pandas().array
         if array.ordered:
-            return _declared(array.codes.astype(np.intp), array.categories)
+            return _declared(array)
         array = array.remove_unused_categories()
         return _sorted(array.codes.astype(np.intp), array.categories)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
@@ -61,10 +65,12 @@ def to_labels(values: "pd.Series[Any]") -> Labels:
         ) from error
 
 
-def _declared(codes: Ints, categories: pd.Index) -> Labels:
-    levels = plain(categories)
+def _declared(array: Any) -> Labels:
+    codes, levels = array.codes.astype(np.intp), plain(array.categories)
     if not levels.is_unique:
         codes, levels = np.append(levels.factorize()[0], -1)[codes], levels.unique()
+    if array.ordered and pd.api.types.infer_dtype(levels) == "string":
+        return Labels(codes, levels, pd.CategoricalIndex(levels, levels, ordered=True))
     return Labels(codes, levels, levels)
 
 
@@ -183,17 +189,37 @@ def locate(found: pd.Index, known: pd.Index) -> Ints:
 
 def near_matches(new: pd.Index, known: pd.Index) -> str:
     """The new labels that differ from a known one only in case, spaces, leading zeros or type, as text."""
-    keys = _loosely(known)
+    keys = pd.Index(_loosely(known), dtype=object)
     first = ~keys.duplicated()
-    positions = keys[first].get_indexer(_loosely(new))
+    positions = keys[first].get_indexer(pd.Index(_loosely(new), dtype=object))
     near = np.flatnonzero(positions >= 0)
     pairs = [f"{shown(new[i])} against {shown(known[first][positions[i]])}" for i in near[:5]]
     return ", ".join(pairs) + (f" and {len(near) - 5:,} more" if len(near) > 5 else "")
 
 
-def _loosely(levels: pd.Index) -> pd.Index:
-    text = pd.Index(texts(levels), dtype=object).str.normalize("NFKC").str.casefold()
-    return text.str.replace(r"\s+", "", regex=True).str.replace(r"^0*(\d+)(\.0*)?$", r"\1", regex=True)
+def warn_of_twins(name: str, levels: pd.Index) -> None:
+    """Labels are never merged on a guess, but those that are probably one are pointed out."""
+    if levels.dtype.kind in "iufbM" or len(levels) > _TYPED_LEVELS:
+        return
+    if len(set(keys := _loosely(levels))) == len(levels):
+        return
+    later = pd.Index(keys, dtype=object).duplicated()
+    warn(
+        f"{shown(name)} has labels that are nearly alike: {near_matches(levels[later], levels[~later])}. "
+        "They count as different levels. If they are one, write them alike."
+    )
+
+
+def _loosely(levels: pd.Index) -> list[str]:
+    """The labels without case, spaces, padding zeros or a last full stop. One long text is the quickest."""
+    labels = texts(levels).tolist()
+    text = "\0".join(["", *labels, ""])
+    if text.count("\0") > len(labels) + 1:
+        text = "\0".join(["", *(label.replace("\0", "") for label in labels), ""])
+    text = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    if "." in text:
+        text = re.sub(r"(\0\d+)\.0+(?=\0)", r"\1", text).replace(".\0", "\0")
+    return re.sub(r"\x000+(?=\d+\0)", "\0", text).split("\0")[1:-1]
 
 
 def refuse_new(name: str, new: pd.Index, known: pd.Index, owner: str, remedy: str) -> DataError:

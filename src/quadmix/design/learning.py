@@ -16,12 +16,12 @@ from quadmix.design.encoder import Encoder, Grouping
 from quadmix.design.evaluation import blaming, options_of
 from quadmix.design.expressions import parse_expression
 from quadmix.design.formula import GroupSpec, plain_name
-from quadmix.design.labels import cross, joined, locate, plain, texts
+from quadmix.design.labels import cross, joined, locate, plain, texts, warn_of_twins
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport, describe_missing
 from quadmix.design.rows import Term
-from quadmix.design.survey import Answers, Levels, Questions, shape_of
-from quadmix.design.table import not_numbers, refuse_misread_numbers
+from quadmix.design.survey import Answers, Levels, Questions, is_flag, shape_of
+from quadmix.design.table import not_numbers, refuse_misread_text
 from quadmix.design.transforms import TRANSFORMS, Learner, State
 from quadmix.design.wording import closest, count_of, listing, shown
 from quadmix.errors import DataError, FormulaError, PriorError, warn
@@ -58,7 +58,10 @@ def learn(request: Request, ask: Ask) -> tuple[Encoder, RowReport]:
                 f"structure names {shown(key)}, which is not a group term. {closest(str(key), names)}"
                 f"The valid keys are {listing(names, 50)}."
             )
-    crossed = dict.fromkeys(tuple(p.variable for p in term if p.table is not None) for term in fixed.terms)
+    crossed = dict.fromkeys(
+        tuple(p.variable for p in term if p.table is not None or is_flag(p.variable, found.kinds))
+        for term in fixed.terms
+    )
     encoder = Encoder(
         formula=formula.text,
         outcome=formula.left,
@@ -78,13 +81,16 @@ def learn(request: Request, ask: Ask) -> tuple[Encoder, RowReport]:
 
 
 def announce(encoder: Encoder, report: RowReport) -> None:
-    """Warn of rows and factors that were left out."""
+    """Warn of rows and factors that were left out, and of labels that look like slips."""
     if report.dropped:
         total = report.used + report.dropped + report.zero_weight
         warn(
             f"Dropped {report.dropped:,} of {count_of(total, 'row')} for missing values "
             f"({describe_missing(report.missing)}). Pass missing='raise' to refuse such rows."
         )
+    for variable, levels in encoder.levels.items():
+        if parse_expression(variable).column is not None:
+            warn_of_twins(plain_name(variable), levels)
     parts = [
         part for coding in (encoder.fixed, *(g.effects for g in encoder.groupings)) for part in coding.parts
     ]
@@ -235,7 +241,7 @@ def _check_factor(text: str, levels: Levels, kinds: Mapping[str, str]) -> None:
     name = plain_name(text)
     if kinds.get(name) == "dates" or levels.observed.dtype.kind == "M":
         raise not_numbers(name, levels.observed, "dates")
-    refuse_misread_numbers(name, levels.observed)
+    refuse_misread_text(name, levels.observed)
     if len(levels.observed) > limits.BARE_LEVELS:
         raise DataError(
             f"{shown(name)} is text with {len(levels.observed):,} labels, such as "
@@ -277,13 +283,9 @@ def _terms(
 
 
 def _given_levels(key: str, given: pd.Index) -> pd.Index:
-    levels = plain(given) if not isinstance(given, pd.MultiIndex) else _joined_levels(given)
+    levels = plain(given)
     if not levels.is_unique or levels.hasnans:
         raise PriorError(
             f"The structure of {shown(key)} has a repeated or missing label. Give each level once."
         )
     return levels
-
-
-def _joined_levels(given: pd.MultiIndex) -> pd.Index:
-    return joined([texts(plain(level)) for level in given.levels], np.array(given.codes, dtype=np.intp))

@@ -102,8 +102,13 @@ def _refuse_strangers(source: str, found: pd.Index, new: pd.Index, known: pd.Ind
     """A few labels, all new, are a prediction for new groups. Many are another way of naming the old ones."""
     many = np.clip(len(known) / 2, min(len(known), 4), 20)
     if len(new) == len(found) >= max(many, 2):
-        raise DataError(
-            f"No label of {shown(plain_name(source))} matches the fit: the data have {listing(new, 5)} and "
-            f"the fit has {listing(known, 5)}. Use the same names or codes in both. If all these groups "
-            "really are new, include a row of a known one."
-        )
+        raise no_match(plain_name(source), new, known)
+
+
+def no_match(name: str, new: pd.Index, known: pd.Index) -> DataError:
+    """The error for labels of which none is known."""
+    return DataError(
+        f"No label of {shown(name)} matches the fit: the data have {listing(new, 5)} and the fit has "
+        f"{listing(known, 5)}. Use the same names or codes in both. If all these groups really are new, "
+        "include a row of a known one."
+    )

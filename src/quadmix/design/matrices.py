@@ -12,7 +12,7 @@ from quadmix.arrays import Ints, Matrix
 from quadmix.design.build import Built, build, in_use
 from quadmix.design.columns import Columns
 from quadmix.design.encoder import Encoded
-from quadmix.design.frames import as_frame, as_series
+from quadmix.design.frames import as_frame, as_series, warn_of_order
 from quadmix.design.labels import texts
 from quadmix.design.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
 from quadmix.design.response import Response, RowReport, checked, per_row
@@ -220,6 +220,9 @@ def from_matrices(
         Columns.from_array(names, columns), tuple(compact(matrices[key]) for key in groups), **vectors
     )
     index = outcome.index
+    matched = {"y": y, **groups, "fixed": fixed, **given}
+    indexes = (value.index for value in matched.values() if isinstance(value, pd.Series | pd.DataFrame))
+    warn_of_order(matched, next(indexes, index))
     if rows.weights is not None and not rows.weights.all():
         kept = np.flatnonzero(rows.weights)
         if not len(kept):

@@ -15,6 +15,11 @@ from quadmix.design.wording import shown
 from quadmix.errors import FormulaError, QuadmixError
 
 
+def check_context(context: object) -> None:
+    if context is not None and not isinstance(context, Mapping):
+        raise FormulaError(f"context must be a dict of functions by name, not {type(context).__name__}.")
+
+
 @dataclass(frozen=True)
 class Request:
     """What is to be built."""
@@ -40,8 +45,7 @@ class Request:
         """`names` are the data's columns; `given` has those of trials, weights, frequencies and se in use."""
         if not isinstance(missing, str) or missing not in ("drop", "raise"):
             raise QuadmixError(f"missing must be 'drop' or 'raise', not {shown(missing)}.")
-        if context is not None and not isinstance(context, Mapping):
-            raise FormulaError(f"context must be a dict of functions by name, not {type(context).__name__}.")
+        check_context(context)
         reserved = [value for value in given.values() if isinstance(value, str)]
         formula = parse_formula(text, [name for name in names if name not in reserved])
         expressions = [parse_expression(variable) for variable in formula.expressions]

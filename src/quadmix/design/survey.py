@@ -1,7 +1,7 @@
 """The questions that one pass puts to each partition, and its answers. None of them holds rows."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,7 +42,7 @@ class Levels:
             (np.diff(locate(order, declared)) < 0).any() for order in orders
         ):
             declared = every
-        return cls(declared[np.sort(locate(observed, declared))], declared)
+        return cls(plain(declared[np.sort(locate(observed, declared))]), declared)
 
 
 def _union(indexes: list[pd.Index]) -> pd.Index:
@@ -57,9 +57,7 @@ class Answers:
     kinds: dict[str, str]
     shapes: dict[str, Numeric | None] = field(default_factory=dict)  # of predictors; None for a factor
     labels: dict[str, Levels] = field(default_factory=dict)
-    cells: dict[Product, Ints] = field(
-        default_factory=dict
-    )  # (factors, combinations), in this partition's codes
+    cells: dict[Product, Ints] = field(default_factory=dict)  # (factors, combinations), in its own codes
     summaries: dict[str, Any] = field(default_factory=dict)
 
 
@@ -90,13 +88,15 @@ class Questions:
                     self._record(quote(name), scope, answers)
             self._check_row_by_row(text, scope)
         for product in self.products:
-            fixed = tuple(text for text in product if answers.shapes.get(text, True) is None)
+            flags = [text for text in product if is_flag(text, answers.kinds)]
+            fixed = tuple(text for text in product if answers.shapes.get(text, True) is None or text in flags)
+            for text in flags if len(fixed) > 1 else ():
+                self._record(text, scope, answers)
             for factors in (fixed, product if product in groups else ()):
                 if len(factors) > 1 and factors not in answers.cells:
                     parts = [scope.labels(text) for text in factors]
-                    answers.cells[factors] = cross([p.codes for p in parts], [len(p.levels) for p in parts])[
-                        1
-                    ]
+                    sizes = [len(part.levels) for part in parts]
+                    answers.cells[factors] = cross([part.codes for part in parts], sizes)[1]
         for call, summarise in self.summaries.items():
             match parse_expression(call).tree:
                 case ast.Call(args=[first, *_]):
@@ -136,6 +136,11 @@ class Questions:
                     f"{shown(text)} gives a row another value when that row comes alone, so it would "
                     "change on new data. Make the function work row by row, or use center(x) or scale(x)."
                 )
+
+
+def is_flag(text: str, kinds: Mapping[str, str]) -> bool:
+    """Whether a variable is a boolean column: coded as a number, but a factor within an interaction."""
+    return kinds.get(parse_expression(text).column or "") == "booleans"
 
 
 def _entry(value: "Floats | Basis | Labels", row: int) -> Any:

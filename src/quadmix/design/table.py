@@ -17,6 +17,7 @@ from quadmix.errors import DataError
 
 _THREADED_ROWS = 250_000
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "b": "booleans", "M": "dates", "m": "dates"}
+DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d{4}(?: .*)?")
 _STANDS_FOR_A_NUMBER = re.compile(
     r"|[-.?*–—]+|#?n\.?/?a\.?|nan|<na>|null|none|missing|#[a-z/0]+[!?]|[-+]?\d+([.,' ]\d{3})*[.,]\d+",
     re.IGNORECASE,
@@ -135,11 +136,17 @@ def not_numbers(name: str, levels: pd.Index, kind: str) -> DataError:
     )
 
 
-def refuse_misread_numbers(name: str, levels: pd.Index) -> None:
-    """Raise if a text predictor looks like numbers that a stray value or a decimal comma turned into text."""
+def refuse_misread_text(name: str, levels: pd.Index) -> None:
+    """Raise if a text predictor is many dates, or numbers with a stray value or a decimal comma."""
     sample = levels.to_numpy(dtype=object)[:: len(levels) // 200 + 1]
     if not any(label.lstrip("+-. ")[:1].isdigit() for label in sample):
         return
+    if len(levels) > 20 and all(map(DATE.fullmatch, sample)):
+        raise DataError(
+            f"Column {shown(name)} holds dates as text, such as {listing(levels, 3)}, and would become a "
+            f"factor of {len(levels):,} levels. Make a number of days from pandas.to_datetime, or write "
+            f"C({name}) if they are labels."
+        )
     parsed = _parsed(levels)
     numbers, strays = parsed[np.isfinite(parsed)], levels[~np.isfinite(parsed)]
     fractions = bool(np.any(numbers != np.round(numbers)))

@@ -6,15 +6,17 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, filterfalse
+from itertools import compress, count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
+from quadmix.design.table import DATE
+from quadmix.design.wording import shown
 from quadmix.errors import DataError, warn
-from quadmix.io.source import Source, folded, shown, tidy
+from quadmix.io.source import Source, tidy
 
 # Missing among numbers. Among labels they are labels.
 _MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
@@ -34,10 +36,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".",
 # A label is taken for a number only if nothing is lost: 6 and 6.0, but not 06, 1e5, 1.10 or 20 digits.
 _PLAIN = re.compile(r"(?=.{1,15}$)-?(?:0|[1-9]\d*)(?:[.,]0{1,2}|[.,]\d*[1-9])?", re.ASCII)
 _PADDED = re.compile(r"0\d+")
-_MEASURE = re.compile(
-    r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]"
-    r"|\d{4}([-/])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d{4}(?: .*)?"
-)
+_MEASURE = re.compile(rf"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]|{DATE.pattern}")
 
 
 @dataclass(frozen=True)
@@ -52,20 +51,19 @@ class Cells:
 
     @classmethod
     def of(cls, column: "pd.Series[Any]", source: Source, missing: Collection[str]) -> "Cells":
-        cells = column.tolist()
-        if re.search(r"[^!-~]", "".join(cells)):
-            cells = list(map({cell: tidy(cell) for cell in set(cells)}.__getitem__, cells))
-        # A dict, as pandas' hash table stops comparing strings at a NUL.
-        position = dict.fromkeys(cells, -1)
-        values = list(filterfalse({"", *missing}.__contains__, position))
-        position.update(zip(values, count()))
-        codes = np.fromiter(map(position.__getitem__, cells), np.intp, len(cells))
-        return cls(str(column.name), source, codes, values, column.index)
+        codes, values = _distinct(column.tolist())
+        text = "".join(values)
+        if " " in text or not (text.isascii() and text.isprintable()):
+            merged, values = _distinct(list(map(tidy, values)))
+            codes = merged[codes]
+        kept = ~np.fromiter(map({"", *missing}.__contains__, values), bool, len(values))
+        codes = np.where(kept, np.cumsum(kept) - 1, -1)[codes]
+        return cls(str(column.name), source, codes, list(compress(values, kept.tolist())), column.index)
 
     @cached_property
     def _as_written(self) -> Floats | None:
         """The values, if all are numbers as a program writes them: the usual case, and much the quickest."""
-        if not re.search(r"[^-+.\deE]", "".join(self.values), re.ASCII):
+        if not "".join(self.values).encode(errors="replace").translate(None, b"-+.0123456789eE"):
             with suppress(ValueError):
                 return np.fromiter(map(float, self.values), float, len(self.values))
         return None
@@ -73,11 +71,7 @@ class Cells:
     @cached_property
     def _present(self) -> dict[str, str]:
         """The values that are not marks of a missing number, each with its digits and signs in ASCII."""
-        return {
-            value: value if value.isascii() else _ascii(value)
-            for value in self.values
-            if value not in _MISSING
-        }
+        return {v: v if v.isascii() else _ascii(v) for v in self.values if v not in _MISSING}
 
     @cached_property
     def decimals(self) -> str:
@@ -98,8 +92,12 @@ class Cells:
                     f"{self._where(marks[0])} is kept as a label. Give --na {marks[0]!r} if it marks a "
                     f"missing value, or --labels {self.name!r} to confirm it."
                 )
-        if not quiet:
-            self._warn_of_slips()
+        totals = (value for value in self.values if value.lower().rstrip(".") in ("total", "grand total"))
+        if not quiet and (total := next(totals, None)):
+            warn(
+                f"{self._where(total)} is read as data. Remove the row if it sums the others, or give "
+                f"--labels {self.name!r} to confirm it."
+            )
         return np.array([*values, None], dtype=object)[self.codes]
 
     def as_numbers(self, usual: str | None) -> Any:
@@ -129,37 +127,25 @@ class Cells:
 
     def as_found(self, usual: str | None, *, grouping: bool) -> Any:
         """The column as what it appears to be. In a `grouping` column each spelling is its own label."""
-        present = self._present.values()
         if self._is_boolean():
             return self.as_numbers(usual)
         if grouping:
+            present = self._present.values()
             plain = self.decimals and all(map(_PLAIN.fullmatch, present)) and (present or not self.values)
             # A thousands separator would be lost, and 1.234 may hold one.
             clear = len(self.decimals) == 1 or usual == "." or all(v.lstrip("-").isdigit() for v in present)
             lossless = plain and clear and not any(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", v) for v in present)
             return self.as_numbers(usual) if lossless else self.as_labels()
         if self.decimals:
-            codes = any(map(_PADDED.fullmatch, present)) and all(map(str.isdigit, present))
+            whole = all(value.isdigit() or value in _MISSING for value in self.values)
+            codes = whole and any(map(_PADDED.fullmatch, self._present.values()))
             return self.as_labels() if codes else self.as_numbers(usual)
         self._check_labels()
         return self.as_labels()
 
-    def _warn_of_slips(self) -> None:
-        """Labels are never merged or dropped on a guess, but likely slips are pointed out."""
-        confirm = f"give --labels {self.name!r} to confirm it"
-        first: dict[str, str] = {}
-        for value in self.values:
-            twin = first.setdefault(folded(value).rstrip(".").replace(" ", ""), value)
-            if twin != value:
-                warn(
-                    f"{self._where(value)} counts as another label than {shown(twin)}. Write them alike, or "
-                    f"{confirm}."
-                )
-                break
-        if total := first.get("total") or first.get("grandtotal"):
-            warn(f"{self._where(total)} is read as data. Remove the row if it sums the others, or {confirm}.")
-
     def _is_boolean(self) -> bool:
+        if self._as_written is not None:
+            return False
         return bool(self._present) and all(value.lower() in _BOOLEANS for value in self._present)
 
     def _check_labels(self) -> None:
@@ -191,6 +177,13 @@ class Cells:
     def _where(self, value: str) -> str:
         row = self.rows[int(np.argmax(self.codes == self.values.index(value)))]
         return f"{self.source.path}, row {row}: {shown(value)} in column {self.name!r}"
+
+
+def _distinct(cells: list[str]) -> tuple[Ints, list[str]]:
+    """Codes, and the cells that they stand for. pandas' hash table would stop comparing text at a NUL."""
+    first: dict[str, int] = {}
+    rows = np.fromiter(map(first.setdefault, cells, count()), np.intp, len(cells))
+    return (np.cumsum(rows == np.arange(len(rows))) - 1)[rows], list(first)
 
 
 def whole_if_possible(numbers: Floats) -> Any:

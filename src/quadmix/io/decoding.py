@@ -3,8 +3,9 @@
 import codecs
 import re
 
+from quadmix.design.wording import shown
 from quadmix.errors import DataError, warn
-from quadmix.io.source import Source, shown
+from quadmix.io.source import Source
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

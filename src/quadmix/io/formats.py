@@ -37,7 +37,7 @@ def read_arrow(data: bytes, source: Source, wanted: Wanted) -> pd.DataFrame:
     positions = wanted.locate(header, source.path)
     columns = [header[i] for i in positions.values()]
     kept, size = [], 0
-    for batch in batches(columns=columns):
+    for batch in batches(columns=list(dict.fromkeys(columns))):
         kept.append(batch)
         size += max(batch.nbytes, batch.num_rows)
         check_size(size, source.path)
@@ -45,7 +45,7 @@ def read_arrow(data: bytes, source: Source, wanted: Wanted) -> pd.DataFrame:
         return pd.DataFrame(columns=list(positions))
     table = require("pyarrow", "files", purpose).Table.from_batches(kept)
     frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, use_threads=False)
-    return frame.set_axis(list(positions), axis="columns").set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return frame[columns].set_axis(list(positions), axis="columns").set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def read_statistical(data: bytes, source: Source, wanted: Wanted) -> tuple[pd.DataFrame, ValueLabels]:
@@ -89,7 +89,7 @@ def read_workbook(data: bytes, source: Source, wanted: Wanted) -> pd.DataFrame:
         headers = {name: find_header(list(islice(rows(), HEAD)), wanted) for name, rows in sheets.items()}
         most = max(score[0] for score, _ in headers.values())
         best = [name for name, (score, _) in headers.items() if score[0] == most]
-        if len(best) > 1 and most == len(wanted.names):
+        if len(best) > 1 and most == wanted.count_in(wanted.names):
             raise DataError(
                 f"{source.path} has the columns on several sheets: {best}. Choose one with {flag}."
             )

@@ -11,13 +11,13 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from quadmix.design.wording import count_of
+from quadmix.design.wording import count_of, shown
 from quadmix.errors import DataError
-from quadmix.io.source import Source, Wanted, shown
+from quadmix.io.source import Source, Wanted
 
 HEAD = 60  # the header is looked for in this many rows
 _SEPARATORS = ",;\t| "
-_BATCH = 20_000
+_BATCH = 500  # rows: with more alive at once, Python's garbage collector takes most of the time
 
 Row = Sequence[str]
 

@@ -1,10 +1,10 @@
 """A file to read, and the columns wanted from it."""
 
-import difflib
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from quadmix.design.wording import closest, listing
 from quadmix.errors import DataError
 
 
@@ -27,24 +27,30 @@ class Wanted:
     names: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # read if they are there
     others: bool = False  # read every other named column too
+    aliases: tuple[str, ...] = ()  # those `names` that may be another one's column, in another letter case
 
     def count_in(self, header: Sequence[str]) -> int:
         """How many of the names a row of cells holds."""
-        return len(set(map(folded, self.names)) & set(map(folded, header)))
+        return len(set(map(_folded, self.names)) & set(map(_folded, header)))
 
     def locate(self, header: Sequence[str], path: str) -> dict[str, int]:
         """Each column's position. Letter case may differ where only one column fits."""
         header = [tidy(cell) for cell in header]
-        loose = [folded(cell) for cell in header]
+        loose = [_folded(cell) for cell in header]
         positions = {}
         for name in (*self.names, *self.optional):
+            taken = () if name in self.aliases else {*self.names} - {*self.aliases}
             found = [i for i, cell in enumerate(header) if cell == tidy(name)] or [
-                i for i, cell in enumerate(loose) if cell == folded(name) and header[i] not in self.names
+                i for i, cell in enumerate(loose) if cell == _folded(name) and header[i] not in taken
             ]
             if name not in self.names and len(found) != 1:
                 continue
             if not found:
-                raise DataError(f"{path} has no column {name!r}. {_offer(name, header)}")
+                names = [cell for cell in header if cell]
+                raise DataError(
+                    f"{path} has no column {name!r}. {closest(name, names[:5000])}"
+                    f"Its header reads: {listing(names)}."
+                )
             if len(found) > 1:
                 listed = " and ".join(f"{header[i]!r} (column {i + 1})" for i in found[:3])
                 raise DataError(
@@ -68,20 +74,6 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff\u200b").strip())
 
 
-def shown(cell: object) -> str:
-    """A cell as a message quotes it."""
-    text = str(cell)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
-
-
-def folded(cell: str) -> str:
+def _folded(cell: str) -> str:
     """A cell without its letter case and the width of its letters."""
     return unicodedata.normalize("NFKC", tidy(cell)).casefold()
-
-
-def _offer(name: str, header: list[str]) -> str:
-    names = [cell for cell in header if cell]
-    close = difflib.get_close_matches(name, names[:5000], n=3)
-    listed = ", ".join(map(shown, names[:12])) + (", ..." if len(names) > 12 else "")
-    guess = f"Did you mean {' or '.join(map(shown, close))}? " if close else ""
-    return f"{guess}Its header reads: {listed}."

@@ -10,13 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from quadmix.design.wording import shown
 from quadmix.errors import DataError
 from quadmix.io import formats
 from quadmix.io.cells import Cells, whole_if_possible
 from quadmix.io.decoding import decode
 from quadmix.io.files import read_bytes, reading
 from quadmix.io.grid import split_text
-from quadmix.io.source import Source, Wanted, shown, tidy
+from quadmix.io.source import Source, Wanted, tidy
 
 _ARROW = re.compile(rb"PAR1\x15|ARROW1\0")
 _EXCEL = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0")

@@ -271,26 +271,6 @@ def support(prior: ScalePrior) -> tuple[float, float]:
     return prior.support if isinstance(prior, ScipyPrior) else (0.0, math.inf)
 
 
-def typical(prior: ScalePrior) -> float | None:
-    """The prior's median; None for `Flat`."""
-    from scipy.special import ndtri, stdtrit
-
-    match prior:
-        case HalfNormal(scale):
-            return scale * float(ndtri(0.75))
-        case HalfStudentT(df, scale):
-            return scale * float(stdtrit(df, 0.75))
-        case HalfCauchy(value) | Fixed(value):
-            return value
-        case Exponential(rate):
-            return _LOG_TWO / rate
-        case LogNormal(mu):
-            return math.exp(mu)
-        case ScipyPrior():
-            return prior.median
-    return None
-
-
 def tail_power(prior: ScalePrior) -> float:
     """The a for which the density falls like `scale ** -a`; infinite if it falls faster than any power."""
     match prior:

@@ -81,6 +81,9 @@ class Priors:
     def __iter__(self) -> Iterator[str]:
         return iter(self._by_name())
 
+    def __len__(self) -> int:
+        return len(self._by_name())
+
     def keys(self) -> KeysView[str]:
         """The names of the parameters that have a prior here."""
         return self._by_name().keys()

@@ -14,7 +14,7 @@ from quadmix.priors.distributions import LKJ, CentredNormal, CoefficientPrior, N
 from quadmix.priors.given import Priors, coefficient_prior
 from quadmix.priors.names import INTERCEPT, SIGMA, cor_names, mean_name, sd_names
 
-__all__ = ["DataMoments", "ModelPriors", "Priors", "priors_in_force", "resolve"]
+__all__ = ["ModelPriors", "Priors", "priors_in_force", "resolve"]
 
 _NONE_GIVEN = Priors()
 _KEYS_SHOWN = 30
@@ -43,7 +43,7 @@ def resolve(
     binomial: bool,
     group_means: Mapping[str, CoefficientPrior] | None = None,
 ) -> ModelPriors:
-    """Every parameter's prior. Raises `PriorError` where a prior that was given applies to nothing."""
+    """Every parameter's prior. Raises `PriorError` for a key that names nothing."""
     user = _NONE_GIVEN if user is None else user
     if not isinstance(user, Priors):
         raise PriorError(f"priors cannot be {user!r:.80}. Use Priors(intercept=, fixed=, sd=, cor=, sigma=).")
@@ -117,9 +117,17 @@ def _given_coefficients(
     intercept = names.index(INTERCEPT) if INTERCEPT in names else None
     if user.intercept is not None:
         intercept = _column_of_ones(moments) if intercept is None else intercept
-        given[intercept] = user.intercept
+        if intercept is not None:
+            given[intercept] = user.intercept
+        elif p and user.fixed is None:  # the columns that stand in for it would quietly take defaults
+            raise PriorError(
+                "A prior is given as intercept=, but the model has no intercept. Give its coefficients "
+                "theirs as fixed=, or leave intercept= out."
+            )
     if isinstance(user.fixed, Mapping):
-        for j, prior in _match("fixed", user.fixed, {name: [j] for j, name in enumerate(names)}).items():
+        keys = {name: [j] for j, name in enumerate(names)}
+        bare = {name[1:-1]: places for name, places in keys.items() if name[:1] == name[-1:] == "`"}
+        for j, prior in _match("fixed", user.fixed, keys, bare).items():
             if given.setdefault(j, prior) != prior:
                 raise PriorError(f"{names[j]!r} is given two priors, {given[j]!r} and {prior!r}. Keep one.")
     elif user.fixed is not None:
@@ -128,16 +136,14 @@ def _given_coefficients(
     return given
 
 
-def _column_of_ones(moments: DataMoments) -> int:
+def _column_of_ones(moments: DataMoments) -> int | None:
     ones = np.flatnonzero((moments.fixed_sd == 0) & (np.abs(moments.fixed_mean - 1) < 1e-12))
-    if len(ones) == 0:
-        raise _lacks("intercept", "intercept")
     if len(ones) > 1:
         raise PriorError(
             f"A prior is given for the intercept, but {len(ones)} fixed columns are all ones. "
             "Drop the repeats, or give their priors by name in fixed={...}."
         )
-    return int(ones[0])
+    return int(ones[0]) if len(ones) else None
 
 
 def _given_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], ScalePrior]:
@@ -199,10 +205,6 @@ def _choices(key: object, keys: Iterable[str]) -> str:
         return f"The valid keys are {', '.join(map(repr, valid))}."
     closest = get_close_matches(str(key)[:200], valid, n=_KEYS_SHOWN, cutoff=0)
     return f"Of the {len(valid)} valid keys, the closest are {', '.join(map(repr, closest))}."
-
-
-def _lacks(argument: str, what: str) -> PriorError:
-    return PriorError(f"A prior is given as {argument}=, but the model has no {what}. Leave {argument}= out.")
 
 
 def _mixing(coefficients: list[CoefficientPrior], names: tuple[str, ...]) -> Floats:

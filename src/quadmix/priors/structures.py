@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
-from quadmix.design.labels import plain, texts
+from quadmix.design.labels import joined, plain, texts
 from quadmix.design.wording import listing
 from quadmix.errors import PriorError
 from quadmix.priors import bases, reading
@@ -166,7 +167,15 @@ def structure_levels(structure: Structure) -> pd.Index | None:
             "Use RandomWalk(), ICAR(neighbours), Covariance(K) or Penalty(L)."
         )
     levels: pd.Index | None = structure.levels if isinstance(structure, RandomWalk) else structure._levels
-    return levels
+    if levels is None or not all(isinstance(level, tuple) for level in levels):
+        return levels
+    if len({len(level) for level in levels}) > 1 or not levels[0]:
+        raise PriorError(
+            f"{structure!r} has the levels {listing(levels)}. Give each a label for each factor."
+        )
+    # Tuples are the combinations of a factor such as a:b.
+    parts = pd.MultiIndex.from_tuples(list(levels))
+    return joined([texts(plain(part)) for part in parts.levels], np.array(parts.codes, dtype=np.intp))
 
 
 def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
@@ -191,5 +200,11 @@ def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
         return basis
     rows = pd.Index(texts(plain(own))).get_indexer(pd.Index(texts(plain(levels))))
     if (rows < 0).any():
-        raise PriorError(f"{structure!r} lacks the levels {listing(levels[rows < 0])}. Add them to it.")
+        remedy = (
+            "A matrix without column names has the levels 0, 1, ...: give it as a data frame with the "
+            "structure's labels."
+            if isinstance(levels, pd.RangeIndex)
+            else "Add them to it."
+        )
+        raise PriorError(f"{structure!r} lacks the levels {listing(levels[rows < 0])}. {remedy}")
     return basis[rows]

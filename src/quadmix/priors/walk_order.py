@@ -39,13 +39,15 @@ def listed_positions(levels: pd.Index) -> Floats:
 
 def natural_positions(levels: pd.Index) -> Floats:
     """For the data's levels. These come sorted, unless a categorical or a matrix's columns set an order."""
+    if isinstance(levels, pd.CategoricalIndex):  # the design keeps only ordered text in this form
+        return listed_positions(levels.categories)
     is_combination = any(":" in str(level) for level in levels)
     if not levels.is_monotonic_increasing and not is_combination:
         return listed_positions(levels)
     if (positions := _from_labels(levels)) is None:
         raise PriorError(
             f"RandomWalk cannot tell the order of the levels {listing(levels)}. "
-            "List them in order with RandomWalk(levels=[...])."
+            "List them in order with RandomWalk(levels=[...]), or make the column an ordered categorical."
         )
     return positions
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.encoder import Encoder
-from quadmix.design.frames import as_frame, factorize
-from quadmix.design.labels import cross
+from quadmix.design.frames import as_frame, factorize, is_reordered
+from quadmix.design.labels import cross, warn_of_twins
+from quadmix.design.matching import no_match
 from quadmix.design.response import per_row
 from quadmix.design.table import Column
 from quadmix.design.wording import count_of, listing, shown
@@ -22,6 +23,8 @@ from quadmix.results.record import Record
 from quadmix.results.tables import check_choice
 
 By: TypeAlias = str | Sequence[str] | None
+
+_MOST = 1e290  # past this a sum of counts may be infinite
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,9 @@ def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: s
         if record.encoder.kinds.get(name) == "text" and pd.api.types.is_string_dtype(coded[name][1]):
             columns[name] = pd.Categorical.from_codes(*coded[name], validate=False)
     data = read(record, pd.DataFrame(columns, index=frame.index, copy=False), record.factors, "raise")
+    _refuse_unmatched(record.encoder, data.cells)
+    for key in coded.keys() - set(variables):
+        warn_of_twins(key, coded[key][1])
     areas, index = _areas(coded, len(frame))
     counts = _counts(frame, weights)
     population = totals(areas, counts, len(index))
@@ -67,8 +73,18 @@ def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: s
     return Census(data.cells, areas, counts / population.take(areas), index, population)
 
 
+def _refuse_unmatched(encoder: Encoder, cells: Cells) -> None:
+    """One unsampled area alone is part of a census. Several, and no known one, are named in another way."""
+    terms = zip(encoder.terms, encoder.groupings, cells.rows.groups, cells.new_levels, strict=True)
+    for term, grouping, group, new in terms:
+        if new is None or len(grouping.sources) > 1:
+            continue
+        if len(new) > 1 and group.codes.min() >= len(term.levels):
+            raise no_match(term.factor, new, term.levels)
+
+
 def _keys(by: By) -> list[Any]:
-    keys = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    keys = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
     if not all(isinstance(key, Hashable) for key in keys) or len(set(keys)) < len(keys):
         raise QuadmixError(
             f"by is {shown(by)}. Give the name of a census column, or a list of different ones."
@@ -95,8 +111,7 @@ def _areas(coded: dict[Any, tuple[Ints, pd.Index]], rows: int) -> tuple[Ints, pd
 def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
     if weights is None:
         return np.ones(len(frame))
-    labels = weights.index if isinstance(weights, pd.Series) else frame.index
-    if not labels.equals(frame.index) and labels.isin(frame.index).all():
+    if is_reordered(weights, frame.index):
         raise DataError(
             "weights is a Series whose index differs from the census's, and rows are paired by position. "
             "Make it a column of the census, and give its name."
@@ -105,8 +120,8 @@ def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
     counts = Column(
         name, frame[name] if isinstance(weights, str) else per_row(name, weights, len(frame))
     ).numbers
-    if not (counts.min() >= 0 and counts.max() < np.inf):
-        bad = np.flatnonzero(~(np.isfinite(counts) & (counts >= 0)))
+    if not (counts.min() >= 0 and counts.max() < _MOST):
+        bad = np.flatnonzero(~((counts >= 0) & (counts < _MOST)))
         found = "missing" if np.isnan(counts[bad[0]]) else f"{counts[bad[0]]:g}"
         raise DataError(
             f"The count {shown(name)} is {found} in row {shown(frame.index[bad[0]])} of the census "

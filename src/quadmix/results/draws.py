@@ -76,6 +76,11 @@ def trials_of(rows: Rows) -> Floats:
     return np.ones(len(rows)) if rows.trials is None else rows.trials
 
 
+def repeated_count(cells: Cells) -> int:
+    """The number of cells that `repeated` gives."""
+    return len(cells) if cells.rows.frequencies is None else int(cells.rows.frequencies.sum())
+
+
 def repeated(cells: Cells) -> Cells:
     """The cells, each as often as its frequency says."""
     counts = cells.rows.frequencies

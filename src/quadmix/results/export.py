@@ -9,7 +9,13 @@ import pandas as pd
 from quadmix.arrays import Floats
 from quadmix.errors import warn
 from quadmix.extras import require
-from quadmix.results.draws import log_likelihood_draws, outcome_draws, parameter_draws, repeated
+from quadmix.results.draws import (
+    log_likelihood_draws,
+    outcome_draws,
+    parameter_draws,
+    repeated,
+    repeated_count,
+)
 from quadmix.results.linear import Cells
 from quadmix.results.record import Record
 from quadmix.results.simulation import Seed, Simulation
@@ -51,10 +57,10 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
 
     if cells is None:
         warn("This fit holds no rows, so only its posterior is exported. For the rest, give data=.")
-    elif 2 * draws * _count(cells) > MAX_DRAWN_NUMBERS:
+    elif 2 * draws * (count := repeated_count(cells)) > MAX_DRAWN_NUMBERS:
         warn(
-            f"Only the posterior is exported: the log likelihood and predictions of {_count(cells):,} rows "
-            f"fit in memory for at most draws={MAX_DRAWN_NUMBERS // (2 * _count(cells))}. "
+            f"Only the posterior is exported: the log likelihood and predictions of {count:,} rows "
+            f"fit in memory for at most draws={MAX_DRAWN_NUMBERS // (2 * count)}. "
             "fit.loo() needs no draws."
         )
     else:
@@ -76,10 +82,6 @@ def _chains(values: Floats) -> Floats:
     """(m, draws) as (chains, draws a chain, m)."""
     count = values.shape[1]
     return values.T.reshape(math.gcd(count, _CHAINS) if count >= _CHAINS**2 else 1, -1, len(values))
-
-
-def _count(cells: Cells) -> int:
-    return len(cells) if cells.rows.frequencies is None else int(cells.rows.frequencies.sum())
 
 
 def _plain(labels: pd.Index) -> Any:

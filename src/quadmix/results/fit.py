@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.io.records import save
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
 from quadmix.results import parameters, variance
@@ -60,7 +61,7 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used. A row counts once, whatever its frequency."""
         return self._record.report.used
 
     @property
@@ -332,6 +333,4 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `quadmix.load` reads. It holds the rows that were fitted."""
-        from quadmix.io.archive import save
-
         save(self._record, path)

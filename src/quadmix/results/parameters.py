@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.arrays import Ints, Matrix
+from quadmix.design.labels import plain
 from quadmix.design.wording import listing
 from quadmix.errors import PriorError, QuadmixError, warn
 from quadmix.posterior.interface import Combinations
@@ -42,7 +43,7 @@ def group_effects(record: Record, factor: str | None, prob: float, *, with_fixed
     factor = find_factor(record, factor)
     own = [t for t, term in enumerate(record.terms) if term.factor == factor]
     terms = [record.terms[t] for t in own]
-    levels = terms[0].levels.append([term.levels for term in terms[1:]]).unique()
+    levels = plain(terms[0].levels.append([term.levels for term in terms[1:]]).unique())
     names = [effect for term in terms for effect in term.effects]
     first = np.cumsum([0, *(term.size for term in terms)])
     level = np.concatenate([np.repeat(levels.get_indexer(term.levels), term.size) for term in terms])
@@ -158,11 +159,13 @@ def _positions(record: Record, names: list[str]) -> Ints:
 
 
 def _chance_above_zero(record: Record, combination: Combinations) -> float:
-    def above(mean: Floats, variance: Floats) -> Floats:
-        return ndtr(mean / np.sqrt(np.maximum(variance, np.finfo(float).tiny)))
-
-    mixture = record.posterior.components(combination)
-    return sum(float(batch.weights @ above(batch.mean[:, 0], batch.variance[:, 0])) for batch in mixture)
+    chance = 0.0
+    for batch in record.posterior.components(combination):
+        # A component is mean + sd (z + bend (z² − 1)), which is solved for the z at which it is zero.
+        bend = 0.0 if batch.skewness is None else batch.skewness[0] / 6
+        gap = bend - batch.mean[:, 0] / np.sqrt(np.maximum(batch.variance[:, 0], np.finfo(float).tiny))
+        chance += float(batch.weights @ ndtr(-2 * gap / (1 + np.sqrt(np.maximum(1 + 4 * bend * gap, 0)))))
+    return chance
 
 
 def _written(weights: dict[str, float]) -> str:

@@ -17,6 +17,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u206
 # Only what could start markup is escaped, so that `eth[T.White]` and `y ~ x_1` stay readable as source.
 _MARKDOWN = re.compile(r"[\\`*|$]|(?<![^\W_])_|_(?![^\W_])|(?<! )~|~(?! )|\](?=[(\[])")
 _ENTITY = re.compile(r"&(?=#?\w+;)")
+_DASH = re.compile("-(?=-)")  # LaTeX would join two into one
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -26,6 +27,13 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",
+        '"': r'\texttt{"}',
+        "`": r"\textasciigrave{}",
+        "≤": r"$\leq$",
+        "≥": r"$\geq$",
+        "≠": r"$\neq$",
+        "≈": r"$\approx$",
+        "−": "$-$",
     }
 )
 _TABULATE = {"text": "simple", "markdown": "pipe", "latex": "latex_raw", "html": "unsafehtml"}
@@ -89,7 +97,7 @@ def escape(text: str, style: str) -> str:
         return _ENTITY.sub("&amp;", _MARKDOWN.sub(r"\\\g<0>", text)).replace("<", "&lt;")
     if style == "latex":
         # After the previous row's \\, a bracket or a star would be read as its argument.
-        return ("{}" if text.startswith(("[", "*")) else "") + text.translate(_LATEX)
+        return ("{}" if text.startswith(("[", "*")) else "") + _DASH.sub("-{}", text.translate(_LATEX))
     return text
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.posterior.interface import Combinations, Posterior
@@ -77,7 +77,9 @@ def _guided(
 
     # Two variables agree on a tail event less often the more of one's sd the other leaves unexplained.
     trust = 1 - np.sqrt(unexplained / (variance + _TINY))[:, None]
-    levels = probabilities + trust * (_drawn_levels(posterior, guide, linear, probabilities) - probabilities)
+    exact_cuts = posterior.quantiles(guide, probabilities)
+    drawn_levels = np.column_stack([(linear < cut[:, None]).mean(axis=1) for cut in exact_cuts.T])
+    levels = probabilities + trust * (drawn_levels - probabilities)
     ranks = np.clip(np.sort(levels) * draws.shape[1] - 0.5, 0, draws.shape[1] - 1)
     ordered = np.sort(draws, axis=1)
     below, above = (np.take_along_axis(ordered, r.astype(np.intp), 1) for r in (ranks, np.ceil(ranks)))
@@ -88,22 +90,6 @@ def _guided(
             below + (above - below) * (ranks % 1),
         ]
     )
-
-
-def _drawn_levels(posterior: Posterior, guide: Combinations, linear: Floats, probabilities: Floats) -> Floats:
-    """(areas, probabilities): the fraction of the draws below each true quantile of the guide.
-
-    The draws' own quantile is so near that one Newton step finds the true one.
-    """
-    cuts = np.quantile(linear, probabilities, axis=1)
-    reached, density = np.zeros((2, *cuts.shape))
-    for batch in posterior.components(guide):
-        sd = np.sqrt(np.maximum(batch.variance, 1e-100))
-        z = (cuts[:, None] - batch.mean) / sd
-        reached += batch.weights @ ndtr(z)
-        density += batch.weights @ (np.exp(-(z**2) / 2) / sd) / np.sqrt(2 * np.pi)
-    cuts += (probabilities[:, None] - reached) / (density + _TINY)
-    return np.column_stack([(linear < cut[:, None]).mean(axis=1) for cut in cuts])
 
 
 def _expit(values: Floats) -> Floats:

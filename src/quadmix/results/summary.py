@@ -58,7 +58,7 @@ class Summary:
     def to_latex(self) -> str:
         """The summary as LaTeX for the body of a document. It needs no package."""
         facts = " \\\\\n".join(f"{label}: {escape(text, 'latex')}" for label, text in self._facts)
-        tables = [f"\\textbf{{{title}}} \\\\\n{table}" for title, table in self._grids("latex")]
+        tables = [f"\\textbf{{{title}}} \\\\\n{_narrowed(table)}" for title, table in self._grids("latex")]
         notes = " \\\\\n".join(escape(note, "latex") for note in self._notes)
         parts = [f"\\textbf{{{self._title}}} \\\\\n{facts}", *tables, notes]
         return "\n\n".join(f"\\medskip\\noindent {part}" for part in parts)
@@ -77,9 +77,14 @@ class Summary:
         return [(title, grid(headers, rows, style, numeric)) for title, rows in self._tables if rows]
 
 
+def _narrowed(tabular: str) -> str:
+    """Small type, and priors that wrap, keep a LaTeX table within the margins of an article."""
+    return "{\\footnotesize\\tabcolsep=4pt\n" + tabular.replace("rl}", "rp{10em}}", 1) + "}"
+
+
 def _title(record: Record) -> str:
-    kind = "Logistic" if record.binomial else "Linear"
-    return f"Bayesian {kind.lower()} {'multilevel model' if record.terms else 'regression'}"
+    kind = "logistic" if record.binomial else "linear"
+    return f"Bayesian {kind} {'multilevel model' if record.terms else 'regression'}"
 
 
 def _facts(record: Record) -> list[tuple[str, str]]:
@@ -127,8 +132,8 @@ def _notes(record: Record, moved: Sequence[str] | pd.Index) -> list[str]:
         notes.append(f"{_MOST_ROWS} of {len(record.fixed_names):,} fixed effects are shown; fixef() has all.")
     if len(moved):
         notes.append(
-            f"{_MARK} The default prior noticeably moves {listing(moved)}: the data alone say too little. "
-            "Choose a prior with priors=."
+            f"{_MARK} The default prior noticeably moves {listing(moved)}. Choose a prior with priors=, "
+            "or centre the predictors of an interaction."
         )
     if record.binary_outcome and not record.binomial:
         notes.append(
