@@ -12,6 +12,7 @@ from quadmix.arrays import Floats
 from quadmix.design.build import build
 from quadmix.design.columns import Columns
 from quadmix.design.encoder import Encoder
+from quadmix.design.frames import is_partitioned
 from quadmix.design.matrices import MatrixEncoder, from_matrices
 from quadmix.design.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
@@ -24,7 +25,7 @@ from quadmix.fitting.gaussian import fit_gaussian
 from quadmix.fitting.partitions import centre_of, reduce_partitions
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.priors.distributions import Flat, Normal
-from quadmix.priors.resolve import Priors
+from quadmix.priors.given import Priors
 from quadmix.priors.structures import Structure, structure_basis, structure_levels
 from quadmix.progress import showing
 from quadmix.results.fit import Fit
@@ -107,7 +108,7 @@ def fit(
     structures = _checked(structure, method, tol)
     options = {"family": family, "trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
     levels = {name: structure_levels(own) for name, own in structures.items()}
-    on_dask = type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
+    on_dask = is_partitioned(data)
     if on_dask and family == "binomial":
         raise QuadmixError(
             "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each "

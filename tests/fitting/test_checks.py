@@ -60,6 +60,14 @@ def test_a_perfect_fit_is_refused(formula, y):
         qm.fit(formula, DATA.assign(y=y))
 
 
+def test_a_correlated_slope_far_from_zero_is_named_and_its_mode_is_found():
+    data = simulated(rows=1500, levels=60)
+    with pytest.warns(qm.DataWarning, match=r"'x' is far from zero.*center\(x\)") as caught:
+        far = qm.fit("y ~ x + (x|g)", data.assign(x=data.x + 2000))
+    assert len(caught) == 1
+    assert far.mean["sd(x|g)"] == pytest.approx(qm.fit("y ~ x + (x|g)", data).mean["sd(x|g)"], rel=0.15)
+
+
 def test_a_constant_outcome_is_refused():
     with pytest.raises(qm.DataError, match=r"'y' is 2\.5 in every row"):
         qm.fit("y ~ x + (1|g)", DATA.assign(y=2.5))

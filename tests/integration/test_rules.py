@@ -20,6 +20,7 @@ class Density:
     sketch: object
     size: int
     has_inner = False
+    other_starts = ()
     budget = 100_000
 
     @property

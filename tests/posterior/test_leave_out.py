@@ -59,8 +59,18 @@ def test_p_loo_counts_the_parameters_of_a_plain_regression():
     assert qm.fit("y ~ a + b + c", data).loo().p_loo == pytest.approx(5, abs=0.4)
 
 
-def test_an_outlier_that_moves_sigma_is_named():
-    data = DATA.assign(y=DATA.y.where(DATA.index != 7, 300))
+@pytest.mark.filterwarnings("error")
+def test_an_outlying_row_or_level_is_followed_into_the_tails():
+    data = DATA.assign(y=DATA.y + 6 * (DATA.index == 7) + 8 * (DATA.g == 2))
+    fit = qm.fit("y ~ x + (1|g)", data)
+    assert fit.loo().pointwise[7] == pytest.approx(refitted(fit, "y ~ x + (1|g)", data.drop(7), {}), abs=1e-3)
+    assert fit.loo("g").pointwise[2] == pytest.approx(
+        refitted(fit, "y ~ x + (1|g)", data[data.g != 2], {}), abs=1e-3
+    )
+
+
+def test_an_outlier_that_moves_sigma_beyond_reach_is_named():
+    data = DATA.assign(y=DATA.y.where(DATA.index != 7, 3000))
     with pytest.warns(qm.AccuracyWarning, match=r"1 of the rows \(7\)"):
         qm.fit("y ~ x + (1|g)", data).loo()
 

@@ -14,9 +14,11 @@ from quadmix.solvers.columns import centred_products, fits_perfectly, undetermin
 from quadmix.solvers.lead import Lead
 from quadmix.solvers.statistics import Statistics
 
+_FAR = 15  # sds between a slope's column and zero
+
 
 def check_design(problem: Problem, statistics: Statistics, centre: Floats, priors: ModelPriors) -> None:
-    """Collinear columns, and factors with one level or with one row a level."""
+    """Collinear columns, slopes far from zero, and factors with one level or with one row a level."""
     mean, products = centred_products(statistics, centre)
     names = (*problem.fixed_names, *(mean_name(problem.terms[term]) for term in problem.mean_terms))
 
@@ -36,6 +38,16 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
                 "prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
             )
         warn(f"The prior decides, as {described(tangled)}. Drop a column to let the data decide.")
+
+    for term, spread in zip(problem.terms, statistics.spreads, strict=True):
+        far = spread.mean**2 * statistics.count > _FAR**2 * spread.squares
+        for effect in np.flatnonzero(far & (spread.squares > 0)) if term.effects[:1] == ("1",) else ():
+            column = term.effects[effect]
+            warn(
+                f"{column!r} is far from zero (its mean is {spread.mean[effect]:.4g}), so slopes that vary by "
+                f"{term.factor!r} need a correlation with the intercept near ±1. The prior resists that, "
+                f"and pulls sd({term.names[effect]}) toward zero. Use center({column})."
+            )
 
     noisy, said = problem.binomial or _estimates_sigma(priors), set()
     for term, shape, sds in zip(problem.terms, problem.shapes, priors.sds, strict=True):

@@ -13,8 +13,9 @@ from quadmix.integration.choice import grid_suits
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import support
+from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
-from quadmix.priors.resolve import ModelPriors, Priors, resolve
+from quadmix.priors.resolve import ModelPriors, resolve
 from quadmix.solvers.columns import data_moments
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.scales import Anchor, ScaleSpace, can_be_relative, free_count
@@ -102,14 +103,11 @@ class Problem:
             )
             guesses += [*(sigma / 2 / sizes), *[0.0] * (term.size * (term.size - 1) // 2)]
         relative = can_be_relative(priors) and grid_suits(free_count(priors) - 1, self.tolerance(priors))
+        # Without an inner axis to cut along, an anchored sd has no quantiles to six digits.
+        anchors = self._anchors(priors, moments) if relative or self.tolerance(priors) >= 1e-3 else ()
         order = (*self.path.lead, *self.path.rest)
         return ScaleSpace(
-            priors,
-            order,
-            relative,
-            np.array(guesses + [sigma] * self.has_sigma),
-            self._anchors(priors, moments),
-            orders,
+            priors, order, relative, np.array(guesses + [sigma] * self.has_sigma), anchors, orders
         )
 
     def _anchors(self, priors: ModelPriors, moments: DataMoments) -> tuple[Anchor, ...]:

@@ -20,7 +20,7 @@ _ORDER = 8
 
 class Cut(NamedTuple):
     values: Floats
-    errors: Floats  # (quantiles, axes) what each axis's step costs, in sds of the function
+    errors: Floats  # (quantiles, axes) what each axis's step costs
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
@@ -55,10 +55,10 @@ def quantile_on_grid(
     chosen = np.where(along_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
         which = chosen == axis
-        values[which], errors[which] = _Lines(mass, level, axis, 0.05 * tol * tail).quantiles(
+        values[which], errors[which] = _Lines(mass, level, axis, 0.02 * tol * tail).quantiles(
             probabilities[which], starts[which], tol
         )
-    return Cut(mean + sd * values, errors)
+    return Cut(mean + sd * values, sd * errors)
 
 
 class _Lines:
@@ -105,14 +105,22 @@ class _Lines:
             step = (cuts[which[smooth]] - value) / np.where(slope == 0, np.inf, slope)
             place[smooth] = np.clip(place[smooth] + step, cell[smooth], cell[smooth] + 1)
 
+        # The polynomial's last term bounds how far off the crossing is; a straight line may be off by much.
+        slip = np.full(len(cell), 0.05)
+        x = place[smooth] - start
+        slip[smooth] = np.abs(_polynomial(table, x)[0] - _polynomial(table[:-1], x)[0]) / (
+            np.abs(slope) + 1e-9
+        )
+
         start = np.clip(
             (_FINE * place).astype(np.intp) - _ORDER // 2 + 1, 0, self.cumulative.shape[1] - _ORDER
         )
         table = _differences(self.cumulative[line[:, None], start[:, None] + np.arange(_ORDER)])
-        partial = _polynomial(table, _FINE * place - start)[0] * np.sign(right - left)
+        partial, rate = _polynomial(table, _FINE * place - start)
         masses = under[:, :, -1] * self.total
-        np.add.at(masses, (which, line), partial)
-        return masses, np.bincount(which, self.roughness[line], len(cuts)).astype(float)
+        np.add.at(masses, (which, line), partial * np.sign(right - left))
+        errors = self.roughness[line] + slip.clip(max=0.5) * np.abs(rate) * _FINE / 2
+        return masses, np.bincount(which, errors, len(cuts)).astype(float)
 
     def quantiles(self, probabilities: Floats, starts: Floats, tol: float) -> tuple[Floats, Floats]:
         """The quantiles, and (quantiles, axes) the error that each axis adds."""

@@ -15,6 +15,7 @@ from quadmix.integration.target import Nodes, Target
 from quadmix.progress import batches
 
 _FINE = 8
+_FAR_DIGITS = (40, 30, 20, 10)  # by the number of outer axes
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,10 @@ class Grid:
                 cut = quantile_on_grid(
                     cells, nodes.weights, links, probabilities[todo], tol, along_inner[todo]
                 )
-                error = cut.errors.sum(axis=1)
+                slope = (
+                    np.exp(cut.values) if target.quantities.positive[quantity] else np.cosh(cut.values) ** -2
+                )
+                error = cut.errors.sum(axis=1) * (slope / sd if (sd := self.sd[quantity]) < np.inf else 1.0)
                 better = error < errors[quantity, todo]
                 found[quantity, todo[better]], errors[quantity, todo[better]] = (
                     cut.values[better],
@@ -68,6 +72,12 @@ class Grid:
                     break
                 cells, nodes = lattice.cells, lattice.nodes
         return found, float(errors.max(initial=0.0))
+
+    def far_nodes(self, target: Target) -> tuple[Nodes, float]:
+        lattice = Lattice(target, self.frame, self.cells, self.error)
+        goal = 10.0 ** -_FAR_DIGITS[min(len(self.frame.axes), 3)]
+        cut_off = lattice.spread(goal)[0]
+        return lattice.nodes, max(cut_off, goal)
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
         frame, cells = self.frame, np.empty((count, self.cells.shape[1]))

@@ -11,6 +11,7 @@ from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, mo
 _MOST_CELLS = 3_000_000  # in the bounding box
 _MOST_NODES = 12_000_000  # outer times inner
 _LONGEST_AXIS = 2100
+_MOST_ROUNDS = 60
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Lattice:
 
     def __init__(self, target: Target, frame: Frame, cells: Ints, tol: float) -> None:
         self.target, self.frame, self.tol = target, frame, tol
-        self.cells = cells[:0]
+        self.cells, self._rounds = cells[:0], 0
         self._parts: list[tuple[Floats, Floats, Floats, Floats]] = []
         self._values: list[Values] = []
         self._add(cells)
@@ -83,21 +84,27 @@ class Lattice:
 
     def converge(self) -> float:
         """Grow and refine until the error is under `tol`, or no more can be done. Returns the error."""
-        reach = 1
         while True:
             # Refining cannot get under the noise in the density itself.
             goal = max(self.tol, self.rounding)
+            cut_off, inner_error = self.spread(goal)
+            errors = np.array([*self._outer_errors(), inner_error])
+            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
+            if errors.sum() < goal / 2 or not any(self.halve(int(axis)) for axis in rough):
+                return float(errors.sum()) + cut_off
+
+    def spread(self, goal: float) -> tuple[float, float]:
+        """Grow until what is cut off is well under `goal`. Returns that, and the inner axis's own error."""
+        size, rounds = self.cells.shape[1], 0
+        while True:
             inner_cut, inner_error, widened = self._check_lines(goal / 10)
             if widened:
                 continue
             outer_cut, frontier = self._frontier(goal / 4)
-            reach = min(reach + 1, 8) if self.cells.shape[1] < 3 else 1
-            if outer_cut > goal / 4 and self._grow(frontier, np.full(self.cells.shape[1], reach)):
-                continue
-            errors = np.array([*self._outer_errors(), inner_error])
-            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
-            if errors.sum() < goal / 2 or not any(self.halve(int(axis)) for axis in rough):
-                return float(errors.sum()) + inner_cut + outer_cut
+            rounds, self._rounds = rounds + 1, self._rounds + 1
+            reach = np.full(size, min(1 + (rounds if size < 3 else rounds // 3), 8 if size < 3 else 3))
+            if outer_cut <= goal / 4 or self._rounds > _MOST_ROUNDS or not self._grow(frontier, reach):
+                return inner_cut + outer_cut, inner_error
 
     def halve(self, axis: int) -> bool:
         """Halve one step, keeping every node. False if that would pass the budget."""

@@ -38,6 +38,9 @@ class Sample:
             [weighted_quantiles(link, self.weights, probabilities) for link in links.T]
         ), self.error
 
+    def far_nodes(self, target: Target) -> tuple[Nodes, float]:
+        return Nodes.without_lines(self.points, self.weights), self.error / 20
+
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
         # A slight blur makes the draws continuous; shrinking by as much keeps their mean and covariance.
         mean = self.weights @ self.points

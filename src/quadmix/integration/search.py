@@ -35,6 +35,7 @@ def find_modes(target: Target, tol: float) -> list[Mode]:
     scan = _scan(target, start)
     places, heights = scan
     queue = _peaks(start, scan) if size == 1 else [_best_of(target, start, places, heights)]
+    queue += target.other_starts
     modes: list[Mode] = []
     for _ in range(_MOST_CLIMBS):
         if not queue:

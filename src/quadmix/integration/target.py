@@ -55,6 +55,10 @@ class Target(Protocol):
         """(d,) a plausible point."""
 
     @property
+    def other_starts(self) -> list[Floats]:
+        """Points near modes that scans along the axes could miss."""
+
+    @property
     def has_inner(self) -> bool: ...
 
     @property
@@ -155,6 +159,9 @@ class Rule(Protocol):
 
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
         """(quantities, probabilities) on the scale of the links, and their estimated error in sds."""
+
+    def far_nodes(self, target: Target) -> tuple[Nodes, float]:
+        """Nodes that reach much further into the tails, and the mass that they may still leave out."""
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
         """Independent draws from the continuous density, with one inner node each."""

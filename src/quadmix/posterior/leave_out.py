@@ -18,6 +18,7 @@ from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
 
 _PROBES = 48
+_FRINGE_SHARE = 0.03  # with this much of the moved posterior on the lightest nodes, a score is off by 3e-4
 _AFFORDABLE = 30_000_000
 # Given some units, a function of a batch of nodes: (2, N, I, units) their log density left out and left in.
 Densities = Callable[[Ints], Callable[[Conditional], Floats]]
@@ -36,10 +37,7 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
     those that these do not serve well enough supply the next probes.
     """
     nodes = posterior.rule.nodes
-    weights = nodes.weights.ravel()
-    order = np.argsort(weights)
-    fringe = order[np.cumsum(weights[order]) <= max(posterior.tol / 10, 1e-9)]
-    limit = float(np.clip(10 * posterior.tol, 0.03, 0.2))  # at 0.03 in the fringe, a score is off by 3e-4
+    size, limit = nodes.weights.size, float(np.clip(10 * posterior.tol, _FRINGE_SHARE, 0.2))
     scores = Scores(np.empty(count), np.empty(count), np.zeros(count, dtype=bool))
 
     def logs(units: Ints, own: Nodes) -> Iterator[tuple[Ints, Floats]]:
@@ -53,32 +51,35 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
             found[0] *= -1
             yield units[some], found.reshape(2, own.weights.size, -1)
 
-    def in_full(units: Ints) -> Iterator[Floats]:
-        for own, found in logs(units, nodes):
+    def in_full(units: Ints, own: Nodes = nodes, missing: float = posterior.tol / 10) -> list[Floats]:
+        """Score on nodes that leave out the mass `missing`. For probes, returns the ratios to the means."""
+        weights, features = own.weights.ravel(), []
+        order = np.argsort(weights)
+        fringe = order[np.cumsum(weights[order]) <= missing]
+        for some, found in logs(units, own):
             # Where a row alone decides a coefficient, rounding leaves nothing once it is taken out.
             lost = np.isnan(found[0])
-            kept = np.where(lost, 0.0, weights[:, None])
             found[0][lost] = -np.inf
             with np.errstate(divide="ignore", invalid="ignore"):
-                totals = logsumexp(
-                    found,
-                    axis=1,
-                    b=np.stack([kept / kept.sum(axis=0), np.broadcast_to(weights[:, None], kept.shape)]),
-                )
-                ratios = np.exp((found - totals[:, None]).clip(max=600.0))
-            moved = ratios[0] * kept
+                terms = found + np.log(weights)[:, None]
+                totals = logsumexp(terms, axis=1)
+                moved = np.exp(terms[0] - totals[0])
+                totals[0] -= np.log1p(-(weights @ lost))
+            scores.left_out[some], scores.left_in[some] = -totals[0], totals[1]
             uneven = (moved**2).sum(axis=0) > 10 * (weights**2).sum()
-            scores.left_out[own], scores.left_in[own] = -totals[0], totals[1]
-            scores.doubtful[own] = ~(moved[fringe].sum(axis=0) <= limit) | uneven | (weights @ lost > limit)
-            yield np.nan_to_num(np.hstack(list(ratios))[:, np.tile(~scores.doubtful[own], 2)])
+            scores.doubtful[some] = ~(moved[fringe].sum(axis=0) <= limit) | uneven | (weights @ lost > limit)
+            if len(units) <= _PROBES:
+                sound = ~scores.doubtful[some]
+                features += list(np.exp(found[:, :, sound] - totals[:, None, sound]))
+        return features
 
     left, errors = np.arange(count), np.zeros(count)
     for _ in range(4):
-        if len(left) < 4 * _PROBES or len(left) * weights.size * cost < _AFFORDABLE or weights.size < 500:
+        if len(left) < 4 * _PROBES or len(left) * size * cost < _AFFORDABLE or size < 500:
             break
         left = left[np.argsort(errors[left], kind="stable")]
         probes = left[np.linspace(0, len(left) - 1, _PROBES).astype(np.intp)]
-        few, doubt = shorten(nodes, np.arange(weights.size), np.hstack(list(in_full(probes))), 1e-6)
+        few, doubt = shorten(nodes, np.arange(size), np.hstack(in_full(probes)), 1e-6)
         short, sums = few.weights[:, 0], np.empty((2, count))
         for own, found in logs(left, few):
             top = found.max(axis=1)
@@ -93,6 +94,7 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
             sums[1, left[served]],
         )
         left = left[~served]
-    for _ in in_full(left):
-        pass
+    in_full(left)
+    if 0 < len(doubtful := np.flatnonzero(scores.doubtful)) * size * cost < _AFFORDABLE:
+        in_full(doubtful, *posterior.rule.far_nodes(posterior.solver))
     return scores

@@ -64,7 +64,7 @@ class Mixture:
         if key not in self._scale_quantiles:
             with showing(None):
                 links, error = self.rule.quantiles(
-                    self.solver, probabilities, min(max(self.quantile_tol / 2, self.error), 0.5)
+                    self.solver, probabilities, min(max(self.quantile_tol / 3, self.error), 0.5)
                 )
             self._scale_quantiles[key] = (
                 self.solver.space.printed(self.solver.quantities.values(links.T)).T,

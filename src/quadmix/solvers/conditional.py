@@ -178,6 +178,10 @@ class OnScaleSpace:
         return self.space.start
 
     @property
+    def other_starts(self) -> list[Floats]:
+        return self.space.other_starts
+
+    @property
     def has_inner(self) -> bool:
         return self.space.relative
 

@@ -17,6 +17,7 @@ from quadmix.priors.distributions import (
     support,
 )
 from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.linalg import triangle
 
 
 class Scale(NamedTuple):
@@ -31,9 +32,11 @@ class Scale(NamedTuple):
 class Anchor:
     """The terms of a factor whose slopes are on columns far from zero.
 
-    The data fix the sd of the effects' sum at the columns' means, which makes a curved ridge in the sds
-    themselves. So all the factor's log sds are shifted alike, until the first coordinate is the log of that
-    sd. The shift has the Jacobian 1.
+    The data know the intercept at the columns' means, not at zero, which makes a thin, curved ridge in the
+    printed sds and correlations. Two shifts straighten it. With z and z' the atanh of the correlation between
+    the slopes' sum and the intercept at zero and at the means, the slopes' log sds are shifted until their
+    ratio to the intercept's stands for softplus⁻¹(z' − z). Then all are shifted until the first coordinate is
+    the log sd at the means. Taking z' itself as a coordinate would make the prior singular.
     """
 
     terms: tuple[int, ...]  # the one with the intercept first
@@ -121,24 +124,51 @@ class ScaleSpace:
                 start[axis] = np.log(min(guess / (high - low), 1.0) if high < np.inf else guess)
         return start
 
-    def _unanchored(self, points: Floats) -> Floats:
+    @cached_property
+    def other_starts(self) -> list[Floats]:
+        """Effects that are independent at the columns' means. Far from zero, that is a mode of its own."""
         sds, cors, _, _ = self._plan
+        start = self.start.copy()
         for anchor in self.anchors:
-            points, squares = points.copy(), np.zeros(len(points))
+            axes, means = np.array([scale.axis for scale in sds[anchor.terms[0]]]), anchor.means[0]
+            sizes = np.exp(start[axes] - start[axes[0]])
+            if (ratio := float(np.linalg.norm((sizes * means)[1:]))) > 4:
+                root = np.diag(sizes)
+                root[0, 1:] = -(sizes * means)[1:]
+                lower = triangle(root.T).T
+                lower *= np.sign(np.diag(lower))
+                after = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
+                rows, columns = np.tril_indices(len(axes), -1)
+                start[cors[anchor.terms[0]]] = np.arcsinh(lower[rows, columns] / after[rows, columns + 1])
+                start[axes[1:]] += np.log(np.expm1(np.arcsinh(ratio)) / ratio)
+        return [] if (start == self.start).all() else [start]
+
+    def _unanchored(self, points: Floats) -> tuple[Floats, Floats]:
+        """The coordinates without the anchors' shifts, and (N,) the log Jacobian."""
+        sds, cors, _, _ = self._plan
+        jacobian = np.zeros(len(points))
+        for anchor in self.anchors:
+            points, parts = points.copy(), []
             axes = [np.array([scale.axis for scale in sds[term]]) for term in anchor.terms]
-            first = points[:, axes[0][:1]]
             for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
-                sizes = (np.exp(points[:, own] - first) * means)[:, None]
-                squares += ((sizes @ _correlation_root(points[:, cors[term]], len(own))[0]) ** 2).sum(
-                    axis=(1, 2)
+                sizes = np.exp(points[:, own] - points[:, axes[0][:1]]) * np.where(
+                    own == axes[0][0], 0.0, means
                 )
-            points[:, np.concatenate(axes)] -= np.log(squares)[:, None] / 2
-        return points
+                parts.append((sizes[:, None] @ _correlation_root(points[:, cors[term]], len(own))[0])[:, 0])
+            # The slopes' sum, in intercept sds: its part along the intercept, and its part across.
+            along, across = parts[0][:, 0], np.linalg.norm(np.hstack(parts)[:, 1:], axis=1) + 1e-150
+            ratio, before = np.hypot(along, across), np.arcsinh(along / across)
+            gap = np.log1p(ratio)
+            wanted = _log_cosh(before + gap / 2) + np.log(2 * np.sinh(gap / 2)) - _log_cosh(before)
+            jacobian += _log_cosh(before + gap) - _log_cosh(before) + np.log(ratio) - gap - wanted
+            every = np.concatenate(axes)
+            points[:, every[1:]] += (wanted - np.log(ratio))[:, None]
+            points[:, every] -= (_log_cosh(before + gap) - _log_cosh(before))[:, None]
+        return points, jacobian
 
     def log_scales(self, points: Floats) -> tuple[Floats, Floats]:
         """(N, scales) the logs of `scales`, over sigma if relative; and (N,) the log Jacobian."""
-        logs, jacobian = np.zeros((len(points), len(self.scales))), np.zeros(len(points))
-        points = self._unanchored(points)
+        logs, (points, jacobian) = np.zeros((len(points), len(self.scales))), self._unanchored(points)
         for column, (prior, _, axis) in enumerate(self.scales):
             low, high = support(prior)
             if axis is None:
@@ -191,7 +221,7 @@ class ScaleSpace:
         """(N, quantities) logs of the scales (over sigma if relative), and atanh of the correlations."""
         sds, cors, _, places = self._plan
         links = np.zeros((len(points), len(places)))
-        links[:, : points.shape[1]] = self._unanchored(points)
+        links[:, : points.shape[1]] = self._unanchored(points)[0]
         if not self.relative:
             for column, scale in zip(self.log_scales(points)[0].T, self.scales, strict=True):
                 if scale.axis is not None:
@@ -213,10 +243,15 @@ class ScaleSpace:
         return out
 
 
+def _log_cosh(x: Floats) -> Floats:
+    logs: Floats = np.logaddexp(x, -x) - np.log(2)
+    return logs
+
+
 def _correlation_root(coordinates: Floats, size: int) -> tuple[Floats, Floats]:
     """The Cholesky factors with partial correlations r = tanh(coordinates), and log(1 − r²)."""
     rows, columns = np.tril_indices(size, -1)
-    log_remainders = 2 * (np.log(2) - np.logaddexp(coordinates, -coordinates))
+    log_remainders = -2 * _log_cosh(coordinates)
     factor, spent = np.tile(np.eye(size), (len(coordinates), 1, 1)), np.zeros((len(coordinates), size, size))
     factor[:, rows, columns] = np.tanh(coordinates)
     spent[:, rows, columns + 1] = log_remainders / 2
