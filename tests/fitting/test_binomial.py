@@ -26,7 +26,7 @@ def binomial(formula, data, **options):
 
 
 CASES = {
-    "four binary rows a level": (simulated(300, 4, 1.5), 0.02),
+    "four binary rows a level": (simulated(150, 4, 1.5), 0.02),
     "rare events": (simulated(30, 2, 1.0, intercept=-4, trials=25), 0.03),
     "large counts": (simulated(10, 2, 1.0, trials=100_000), 0.01),
     "all yes and all no": (

@@ -44,9 +44,9 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
         for effect in np.flatnonzero(far & (spread.squares > 0)) if term.effects[:1] == ("1",) else ():
             column = term.effects[effect]
             warn(
-                f"{column!r} is far from zero (its mean is {spread.mean[effect]:.4g}), so slopes that vary by "
-                f"{term.factor!r} need a correlation with the intercept near ±1. The prior resists that, "
-                f"and pulls sd({term.names[effect]}) toward zero. Use center({column})."
+                f"{column!r} is far from zero (its mean is {spread.mean[effect]:.4g}), so slopes that vary "
+                f"by {term.factor!r} need a correlation near ±1 with the intercept. The prior "
+                f"resists that, and pulls sd({term.names[effect]}) toward zero. Use center({column})."
             )
 
     noisy, said = problem.binomial or _estimates_sigma(priors), set()

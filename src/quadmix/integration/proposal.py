@@ -1,4 +1,4 @@
-"""The density of the importance points: for each mode, a sheared product of tabulated margins."""
+"""The density of the importance points: a mixture of sheared products of tabulated margins."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from quadmix.integration.target import REACH, Target
 _KNOTS = np.array([-4.0, -2.8, -1.7, -0.8, 0.0, 0.8, 1.7, 2.8, 4.0])
 _LEVELS = 1 / (1 + np.exp(-_KNOTS))
 _SCORES = np.concatenate([[-400.0], _KNOTS, [400.0]])
+_MOST_CLUSTERS = 8
 _SLICE = 3 * np.sinh(np.linspace(-2.1, 2.1, 17))
 
 
@@ -60,27 +61,53 @@ class Proposal:
             )
         return points
 
-    def _joint(self, points: Floats) -> Floats:
-        joint: Floats = np.log(self.shares)[:, None] + [c.log_density(points) for c in self.components]
-        return joint
-
     def log_density(self, points: Floats) -> Floats:
-        total: Floats = np.logaddexp.reduce(self._joint(points), axis=0)
+        joint = np.log(self.shares)[:, None] + [
+            component.log_density(points) for component in self.components
+        ]
+        total: Floats = np.logaddexp.reduce(joint, axis=0)
         return total
 
-    def adapted(self, target: Target, points: Floats, weights: Floats) -> "Proposal":
-        """A proposal nearer to a weighted sample."""
+    def adapted(
+        self, target: Target, points: Floats, weights: Floats, rng: np.random.Generator
+    ) -> "Proposal":
+        """A component for each cluster of a weighted sample, and a small share for these, as a safeguard."""
         # A few large weights would collapse the proposal onto their points; a power flattens them.
-        power = 1.0
-        while effective_size(weights**power) < min(12 * points.shape[1], len(points) / 6) and power > 0.02:
-            power *= 0.8
-        joint = self._joint(points)
-        owned = weights**power * np.exp(joint - np.logaddexp.reduce(joint, axis=0))
-        components = tuple(
-            _from_sample(target, points, share / share.sum()) if effective_size(share) > 20 else old
-            for old, share in zip(self.components, owned, strict=True)
-        )
-        return Proposal(components, _shares(owned.sum(axis=1)))
+        size, power = points.shape[1], 1.0
+        while effective_size(weights**power) < min(25 * size, len(points) / 6) and power > 0.02:
+            power *= 0.85
+        weights = weights**power / (weights**power).sum()
+        count = int(np.clip(effective_size(weights) / (20 * size), 1, _MOST_CLUSTERS))
+        owned = [own for own in _clusters(points, weights, count, rng) if effective_size(own) > 2 * size] or [
+            weights
+        ]
+        components = tuple(_from_sample(target, points, own / own.sum()) for own in owned)
+        shares = _shares(np.array([own.sum() for own in owned]))
+        return Proposal(components + self.components, np.append(0.88 * shares, 0.12 * self.shares))
+
+
+def _clusters(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """(count, N) the weights shared among the Gaussians of a mixture, by expectation maximisation."""
+    centred = points - weights @ points
+    white = (
+        centred
+        @ np.linalg.inv(
+            np.linalg.cholesky((centred.T * weights) @ centred + 1e-14 * np.eye(points.shape[1]))
+        ).T
+    )
+    seeds = white[rng.choice(len(white), count, replace=False, p=weights)]
+    logs = white @ seeds.T / 2
+    for _ in range(25 if count > 1 else 1):
+        owned = np.exp(logs - logs.max(axis=1, keepdims=True))
+        owned *= (weights / owned.sum(axis=1))[:, None]
+        for number, own in enumerate(owned.T + 1e-300):
+            gaps = white - own @ white / own.sum()
+            ridge = 1e-4 + 0.1 / effective_size(own)
+            root = np.linalg.cholesky((gaps.T * own) @ gaps / own.sum() + ridge * np.eye(white.shape[1]))
+            squares = ((gaps @ np.linalg.inv(root).T) ** 2).sum(axis=1)
+            logs[:, number] = np.log(own.sum()) - np.log(np.diag(root)).sum() - squares / 2
+    shared: Floats = owned.T
+    return shared
 
 
 def effective_size(weights: Floats) -> float:
@@ -145,7 +172,7 @@ def _from_sample(target: Target, points: Floats, weights: Floats) -> Component:
     origin = weights @ points
     centred = points - origin
     count = effective_size(weights)
-    shear = _shear((centred.T * weights) @ centred, min(2 / np.sqrt(count), 0.5))
+    shear = _shear((centred.T * weights) @ centred, min(1 / np.sqrt(count), 0.5))
     quantiles = np.array(
         [
             weighted_quantiles(x, _tilt(target, axis, points, weights), _LEVELS)

@@ -14,7 +14,7 @@ from quadmix.integration.target import REACH, Moments, Nodes, Target, moments
 _SEED = 20_211_006
 _SCRAMBLES = 8
 _STANDARD_ERRORS = 2.5
-_MOST_ADAPTATIONS = 6
+_MOST_ADAPTATIONS = 8
 _POOR = 0.015  # the share of effective points under which importance sampling is given up
 _JITTER = 0.04
 
@@ -65,6 +65,17 @@ class _Importance:
         self.points, self.log_weights, self.rounding = np.empty((0, size)), np.empty(0), np.empty(0)
         self.extend(each)
 
+    @property
+    def variance(self) -> float:
+        """Roughly the squared error that a single point would leave."""
+        return max(self.error**2 * len(self.points), 1 / self.efficiency)
+
+    @property
+    def emphasis(self) -> Floats:
+        """Weights that lean toward the points which the variances depend on."""
+        emphasis: Floats = 0.7 * self.weights + 0.3 * self.moments.influence / self.moments.influence.sum()
+        return emphasis
+
     def extend(self, each: int) -> None:
         """Add `each` points to every scramble. Point i belongs to scramble i mod 8."""
         uniform = np.stack([engine.random(each) for engine in self.engines], axis=1)
@@ -93,26 +104,33 @@ def _spread(weights: Floats, found: Moments, replicates: int) -> float:
     return _STANDARD_ERRORS * float(np.sqrt((errors**2).sum(axis=0).max() * replicates / (replicates - 1)))
 
 
+def _adapt(target: Target, first: Proposal, goal: float, rng: np.random.Generator) -> _Importance:
+    """Add points while that will soon meet the goal; otherwise fit a new proposal to all points so far."""
+    size = len(target.start)
+    runs = [_Importance(target, first, rng, 64 if size < 7 else 128 if size < 14 else 256)]
+    while True:
+        # An earlier run's estimate of its own error knows nothing of the tails that later ones found.
+        best = min(runs[-2:], key=lambda run: run.variance * (1 if run is runs[-1] else 3))
+        count, spent = len(best.points), sum(len(run.points) for run in runs)
+        if best.error <= goal:
+            return best
+        may_adapt = len(runs) <= _MOST_ADAPTATIONS and 3 * spent <= target.budget
+        if may_adapt and (best.variance / goal**2 > 6 * spent or best.efficiency < 0.1):
+            points = np.concatenate([run.points for run in runs])
+            weights = np.concatenate([run.emphasis * effective_size(run.emphasis) for run in runs])
+            each = min(2 * len(runs[-1].points) // _SCRAMBLES, 1024)
+            runs.append(_Importance(target, first.adapted(target, points, weights, rng), rng, each))
+        elif 2 * count <= target.budget and best.efficiency > _POOR:
+            best.extend(count // _SCRAMBLES)
+        else:
+            return min(runs[-2:], key=lambda run: run.error)
+
+
 def fit_sample(target: Target, modes: list[Mode], tol: float) -> Sample:
     """Integrate by adaptive importance sampling, or by Markov chains where its weights stay uneven."""
     rng = np.random.default_rng(_SEED)
-    size = len(target.start)
-    each = 64 if size < 7 else 128 if size < 14 else 256
-    goal = 0.85 * tol  # thinning takes the rest
-    best = latest = _Importance(target, first_proposal(target, modes), rng, each)
-    stalled = 0
-    for _ in range(_MOST_ADAPTATIONS):
-        near = best.error < 2.2 * goal and best.efficiency > 0.25
-        if near or (stalled and best.efficiency > 0.2) or (stalled > 1 and best.efficiency > 0.05):
-            break
-        each = min(2 * each, 1024) if latest.efficiency < 0.1 or latest is not best else each
-        latest = _Importance(
-            target, latest.proposal.adapted(target, latest.points, latest.weights), rng, each
-        )
-        stalled += latest.efficiency < 1.2 * best.efficiency
-        best = latest if latest.error < best.error or latest.efficiency > 2 * best.efficiency else best
-    while best.error > goal and best.efficiency > _POOR and 2 * len(best.points) <= target.budget:
-        best.extend(len(best.points) // _SCRAMBLES)
+    size, goal = len(target.start), 0.85 * tol  # thinning takes the rest
+    best = _adapt(target, first_proposal(target, modes), goal, rng)
     points, weights, found, error = best.points, best.weights, best.moments, best.error
     rounding = float(found.influence @ best.rounding.clip(max=1.0))
 

@@ -47,11 +47,8 @@ def coefficient_moments(solver: Solver, nodes: Nodes, layout: Layout, tails: Tai
         moments.add_beta(beta, layout.frame, pooled)
         if any(term not in mapped for term in path.lead):
             if lead is None:
-                by_class = moments.ByClass.suits(conditional.lead)
-                lead = (
-                    moments.ByClass(conditional.lead)
-                    if by_class
-                    else moments.ByLevel(sum(shapes[term].rank for term in path.lead))
+                lead = (moments.ByClass if moments.ByClass.suits(conditional.lead) else moments.ByLevel)(
+                    conditional.lead
                 )
             lead.take_in(conditional.lead, pooled)
         for term, own in mapped.items():

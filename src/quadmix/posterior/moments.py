@@ -10,7 +10,16 @@ from quadmix.posterior.functionals import Functionals
 from quadmix.posterior.interface import Combinations
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, LeadEffects, Pooled
-from quadmix.solvers.linalg import BLOCK, CACHED, dense, in_blocks, scale_rows
+from quadmix.solvers.linalg import (
+    BLOCK,
+    CACHED,
+    block_product,
+    dense,
+    in_blocks,
+    is_sparse,
+    level_pairs,
+    scale_rows,
+)
 from quadmix.solvers.system import Layout
 
 
@@ -62,13 +71,23 @@ def add_combinations(
 class ByLevel(Running):
     """The moments of every one of the lead's effects, numbered a J + j."""
 
+    def __init__(self, lead: LeadEffects) -> None:
+        super().__init__(lead.rows.shape[-1])
+        self.pairs = level_pairs(lead.rows, len(lead.gain)) if is_sparse(lead.rows) else None
+
     def take_in(self, lead: LeadEffects, pooled: Pooled) -> None:
         size, count, levels = len(lead.gain), len(pooled.weights), len(lead.classes)
         means, variances = np.empty((2, count, size, levels))
-        for some in batches(levels, max(2 * CACHED / (count * pooled.mean.shape[1] * size), 256)):
-            for a, loading in enumerate(lead.loadings(some)):
-                means[:, a, some] = (pooled.mean[:, None] @ loading)[:, 0]
-                variances[:, a, some] = np.einsum("nkj,nkj->nj", pooled.covariance @ loading, loading)
+        if self.pairs is not None:
+            gain = lead.gain.take(lead.classes, axis=3)
+            forms = (self.pairs @ pooled.covariance.reshape(count, -1).T).reshape(size, size, levels, count)
+            means[:] = lead.given(pooled.mean, np.arange(count)).swapaxes(0, 1)
+            variances[:] = (block_product(gain, forms.swapaxes(2, 3)) * gain).sum(axis=1).swapaxes(0, 1)
+        else:
+            for some in batches(levels, max(2 * CACHED / (count * pooled.mean.shape[1] * size), 256)):
+                for a, loading in enumerate(lead.loadings(some)):
+                    means[:, a, some] = (pooled.mean[:, None] @ loading)[:, 0]
+                    variances[:, a, some] = np.einsum("nkj,nkj->nj", pooled.covariance @ loading, loading)
         for a in range(size):
             variances[:, a] += (pooled.sigma_squared[:, None] * lead.variance[a, a]).take(
                 lead.classes, axis=1

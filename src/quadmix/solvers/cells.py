@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.solvers.linalg import dense, product, scale_rows
+from quadmix.solvers.linalg import dense, product, row_products, scale_rows
 
 _MOST_PAIRS = 20_000_000
 
@@ -46,13 +46,13 @@ class CellDesign:
     @cached_property
     def cross_pairs(self) -> Matrix:
         """(cells, (K + 1) q J) each cell's products of a column and an effect."""
-        return _row_products(self.columns, self.on_lead, lower=False)
+        return row_products(self.columns, self.on_lead)
 
     @cached_property
     def _own_pairs(self) -> Matrix | None:
         entries = np.diff(self.columns.indptr).astype(float)
         return (
-            _row_products(self.columns, self.columns, lower=True) if entries @ entries < _MOST_PAIRS else None
+            row_products(self.columns, self.columns, lower=True) if entries @ entries < _MOST_PAIRS else None
         )
 
     @cached_property
@@ -78,18 +78,3 @@ class CellDesign:
             self._own_pairs @ (matrices * (2 - np.eye(matrices.shape[1]))).reshape(len(matrices), -1).T
         )
         return forms
-
-
-def _row_products(first: Matrix, second: Matrix, lower: bool) -> Matrix:
-    """The Kronecker product of each row of one CSR matrix with that of another, or its lower triangle."""
-    rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
-    counts = np.diff(second.indptr)[rows]
-    left = np.repeat(np.arange(len(rows)), counts)
-    right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - second.indptr[rows], counts)
-    if lower:
-        kept = first.indices[left] >= second.indices[right]
-        left, right = left[kept], right[kept]
-    indices = first.indices[left].astype(np.intp) * second.shape[1] + second.indices[right]
-    pointers = np.append(0, np.cumsum(np.bincount(rows[left], minlength=first.shape[0])))
-    shape = (first.shape[0], first.shape[1] * second.shape[1])
-    return sparse.csr_array((first.data[left] * second.data[right], indices, pointers), shape=shape)

@@ -14,7 +14,7 @@ from quadmix.progress import batches, report
 from quadmix.solvers.conditional import Conditional, OnScaleSpace
 from quadmix.solvers.fixed import Curve, FixedBlock
 from quadmix.solvers.lead import Lead, joint_root
-from quadmix.solvers.linalg import BLOCK, CACHED, EPS, diagonals
+from quadmix.solvers.linalg import BLOCK, CACHED, EPS, diagonals, is_sparse
 from quadmix.solvers.paths import Path
 from quadmix.solvers.rest import Remainder, by_cholesky, by_rotations, by_spectrum
 
@@ -75,7 +75,9 @@ class GaussianSolver(OnScaleSpace):
         logs = self.space.log_scales(nodes.points)[0]
         roots = self.space.roots(nodes.points, logs)[0]
         sigma = np.exp(nodes.inner + self._log_sigma(logs)[:, None])
-        each = self.lead.rows.shape[1] * len(self.lead.within) + nodes.inner.shape[1] * self.prior.shape[1]
+        each = (self.lead.rows.nnz if is_sparse(self.lead.rows) else self.lead.rows.size) + nodes.inner.shape[
+            1
+        ] * self.prior.shape[1]
         for batch in self._batches(roots, len(nodes), each, "Coefficients"):
             index = batch.nodes
             reference = nodes.centre[index] + self._log_sigma(logs[index])

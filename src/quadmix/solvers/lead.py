@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.solvers.conditional import LeadEffects
@@ -19,6 +18,7 @@ from quadmix.solvers.linalg import (
     in_blocks,
     invert_blocks,
     is_sparse,
+    level_pairs,
     ridge_blocks,
     scale_rows,
 )
@@ -71,23 +71,13 @@ class Lead:
         size, _, count = self.roots.shape
         width, levels = len(self.within), len(self.classes)
         if is_sparse(self.rows):
-            entries = np.diff(self.rows.indptr).reshape(size, levels).sum(axis=0)
-            if entries @ entries.astype(float) > _MOST_TABLE:
-                return None
-            found = self.rows.tocoo()
-            effect, level = np.divmod(found.col.astype(np.intp), levels)
-            column = effect * width + found.row
-            shape = (count * size * width, levels)
-            left = sparse.csr_array(
-                (found.data, (self.classes[level] * size * width + column, level)), shape=shape
+            pairs = level_pairs(self.rows, size)
+            kinds = (np.arange(size**2)[:, None] * count + self.classes).ravel()
+            return (
+                None
+                if pairs is None
+                else in_blocks(np.ones((len(kinds), 1)), kinds, size**2 * count).T.tocsr() @ pairs
             )
-            sums = (
-                left @ sparse.csr_array((found.data, (level, column)), shape=(levels, size * width))
-            ).tocoo()
-            kind, a, i = np.unravel_index(sums.row, (count, size, width))
-            b, j = np.divmod(sums.col, width)
-            places = ((a * size + b) * count + kind, i * width + j)
-            return sparse.csr_array((sums.data, places), shape=(size**2 * count, width**2))
         if count * (size * width) ** 2 > _MOST_TABLE:
             return None
         flat = np.ascontiguousarray(self.rows.reshape(width * size, levels).T)

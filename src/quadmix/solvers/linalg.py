@@ -56,6 +56,33 @@ def in_blocks(values: Floats, codes: Ints, blocks: int) -> Matrix:
     )
 
 
+def row_products(first: Matrix, second: Matrix, lower: bool = False) -> Matrix:
+    """The Kronecker product of each row of one CSR matrix with that of another, or its lower triangle."""
+    rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
+    counts = np.diff(second.indptr)[rows]
+    left = np.repeat(np.arange(len(rows)), counts)
+    right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - second.indptr[rows], counts)
+    if lower:
+        kept = first.indices[left] >= second.indices[right]
+        left, right = left[kept], right[kept]
+    indices = first.indices[left].astype(np.intp) * second.shape[1] + second.indices[right]
+    pointers = np.append(0, np.cumsum(np.bincount(rows[left], minlength=first.shape[0])))
+    shape = (first.shape[0], first.shape[1] * second.shape[1])
+    return sparse.csr_array((first.data[left] * second.data[right], indices, pointers), shape=shape)
+
+
+def level_pairs(rows: Matrix, size: int) -> Matrix | None:
+    """(q² J, K²) the outer products of each level's q columns in sparse (K, q J) `rows`; None if too many."""
+    levels, by_column = rows.shape[1] // max(size, 1), rows.T.tocsr()
+    entries = np.diff(by_column.indptr).reshape(size, levels).sum(axis=0).astype(float)
+    if entries @ entries > 12 * BLOCK or not size:
+        return None
+    parts = [by_column[a * levels : (a + 1) * levels] for a in range(size)]
+    return sparse.csr_array(
+        sparse.vstack([row_products(first, second) for first in parts for second in parts])
+    )
+
+
 def diagonals(stack: Floats) -> Floats:
     """A view of the diagonals that can be written to."""
     view: Floats = np.einsum("...ii->...i", stack)

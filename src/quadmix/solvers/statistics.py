@@ -261,7 +261,8 @@ def _project(
         rest = rest.tocsr() if is_sparse(rest) else rest
         weighted = scale_rows(rest, weights)
         blocks = [scale_rows(sums @ rest, 1 / np.where(norm > 0, norm, np.inf)) for _, norm, sums in basis]
-        projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(rest) else np.vstack(blocks)
+        if blocks:
+            projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(rest) else np.vstack(blocks)
         cross = weighted.T @ columns.T
         within = np.block(
             [[dense(weighted.T @ rest) - dense(projected.T @ projected), cross], [cross.T, within]]
