@@ -68,6 +68,12 @@ def test_a_correlated_slope_far_from_zero_is_named_and_its_mode_is_found():
     assert far.mean["sd(x|g)"] == pytest.approx(qm.fit("y ~ x + (x|g)", data).mean["sd(x|g)"], rel=0.15)
 
 
+def test_very_little_noise_is_not_a_perfect_fit():
+    noise = np.sin(np.arange(60.0) ** 2)
+    fit = qm.fit("y ~ x", DATA.assign(y=DATA.x + 1e-9 * noise), tol=1e-4)
+    assert fit.mean["sigma"] == pytest.approx(1e-9 * noise.std(), rel=0.1)
+
+
 def test_a_constant_outcome_is_refused():
     with pytest.raises(qm.DataError, match=r"'y' is 2\.5 in every row"):
         qm.fit("y ~ x + (1|g)", DATA.assign(y=2.5))

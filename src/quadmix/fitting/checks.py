@@ -1,5 +1,7 @@
 """What the data cannot determine, and what a fit did not achieve: warnings and refusals."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from quadmix.arrays import Floats
@@ -10,7 +12,8 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Fixed, Flat, HalfNormal
 from quadmix.priors.names import mean_name
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.columns import centred_products, fits_perfectly, undetermined
+from quadmix.solvers.columns import centred_products, perfect_fit, undetermined
+from quadmix.solvers.gaussian import GaussianSolver
 from quadmix.solvers.lead import Lead
 from quadmix.solvers.statistics import Statistics
 
@@ -73,13 +76,30 @@ def check_outcome(problem: Problem, moments: DataMoments, priors: ModelPriors) -
 
 
 def check_noise(
-    problem: Problem, statistics: Statistics, lead: Lead, moments: DataMoments, priors: ModelPriors
+    problem: Problem,
+    statistics: Statistics,
+    moments: DataMoments,
+    solver: GaussianSolver,
+    changed: Callable[[Floats], Lead],
 ) -> None:
+    """A perfect fit. `changed` reads the rows again under a change of the fixed columns."""
     count = statistics.count
-    size = count * moments.y_rms**2 * np.exp(statistics.log_precision / count)
-    if _estimates_sigma(priors) and fits_perfectly(lead, count, size):
+    least = (
+        (1e-29 * moments.y_rms**2 + 1e-22 * moments.y_sd**2)
+        * count
+        * np.exp(statistics.log_precision / count)
+    )
+    if (
+        not _estimates_sigma(solver.space.priors)
+        or (fitted := perfect_fit(solver.lead, count, least)) is None
+    ):
+        return
+    # Cross-products cannot tell little noise from none. Those of the residuals can.
+    change = np.eye(solver.prior.shape[1])
+    change[:-1, -1] = fitted[len(solver.norms) :]
+    if perfect_fit(changed(change), count, least) is not None:
         raise DataError(
-            f"The model fits {problem.outcome!r} perfectly, to seven digits or so, which leaves no noise to "
+            f"The model fits {problem.outcome!r} perfectly, up to rounding, which leaves no noise to "
             "estimate. Drop the predictor that the outcome was computed from, or give "
             "Priors(sigma=Fixed(value))."
         )

@@ -14,6 +14,7 @@ from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian import GaussianSolver
+from quadmix.solvers.lead import Lead
 from quadmix.solvers.linalg import EPS
 from quadmix.solvers.statistics import Recipe, Statistics
 from quadmix.solvers.system import Layout, arrange, centring, prior_rows
@@ -32,7 +33,12 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
     checks.check_design(problem, statistics, centre, priors)
     mix, frame = centring(moments, centre)
     solver, layout, tails = build_solver(problem, statistics, moments, priors, mix, frame)
-    checks.check_noise(problem, statistics, solver.lead, moments, priors)
+
+    def changed(change: Floats) -> Lead:
+        again = reduce(replace(recipe, mix=mix @ change)).projection
+        return arrange(again, None, problem.shapes, problem.path, problem.bases)[0]
+
+    checks.check_noise(problem, statistics, moments, solver, changed)
     tol, floor = problem.tolerance(priors), 0.0
     rule = integrate(solver, tol)
     for _ in range(_MOST_PASSES - 1):

@@ -6,7 +6,7 @@ import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.integration.axis import Axis, error_along, trapezoid_error, waves
-from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, moments
+from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, cost_of_rounding, moments
 
 _MOST_CELLS = 3_000_000  # in the bounding box
 _MOST_NODES = 12_000_000  # outer times inner
@@ -80,7 +80,7 @@ class Lattice:
 
     @property
     def rounding(self) -> float:
-        return float(self.moments.influence @ self.values.rounding.clip(max=1.0))
+        return float(self.moments.influence @ cost_of_rounding(self.values.rounding))
 
     def converge(self) -> float:
         """Grow and refine until the error is under `tol`, or no more can be done. Returns the error."""

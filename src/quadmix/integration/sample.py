@@ -9,7 +9,7 @@ from quadmix.integration.chains import run_chains
 from quadmix.integration.cuts import weighted_quantiles
 from quadmix.integration.proposal import Proposal, effective_size, first_proposal
 from quadmix.integration.search import Mode
-from quadmix.integration.target import REACH, Moments, Nodes, Target, moments
+from quadmix.integration.target import REACH, Moments, Nodes, Target, cost_of_rounding, moments
 
 _SEED = 20_211_006
 _SCRAMBLES = 8
@@ -132,7 +132,7 @@ def fit_sample(target: Target, modes: list[Mode], tol: float) -> Sample:
     size, goal = len(target.start), 0.85 * tol  # thinning takes the rest
     best = _adapt(target, first_proposal(target, modes), goal, rng)
     points, weights, found, error = best.points, best.weights, best.moments, best.error
-    rounding = float(found.influence @ best.rounding.clip(max=1.0))
+    rounding = float(found.influence @ cost_of_rounding(best.rounding))
 
     if error > goal and best.efficiency <= _POOR:
         for states in run_chains(target, best.points, best.weights, best.proposal, rng):

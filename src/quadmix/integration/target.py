@@ -32,6 +32,12 @@ class Values(NamedTuple):
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def cost_of_rounding(rounding: Floats) -> Floats:
+    """A node whose means are off by r sds adds r to the error of a mean, and r² to that of a variance."""
+    capped = rounding.clip(max=1e3)
+    return np.maximum(capped, capped**2)
+
+
 @dataclass(frozen=True)
 class Quantities:
     """The functions whose moments must be right: one for each coordinate, the inner one last.

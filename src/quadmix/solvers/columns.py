@@ -84,21 +84,28 @@ def undetermined(mean: Floats, products: Floats, count: float) -> list[int]:
     return [int(column) for column in np.flatnonzero(np.abs(constants).max(axis=1, initial=0.0) > 1e-9)]
 
 
-def fits_perfectly(lead: Lead, count: float, size: float) -> bool:
-    """Whether the columns leave no residual although there are rows to spare. `size` is the sum of y²."""
+def perfect_fit(lead: Lead, count: float, least: float) -> Floats | None:
+    """(K,) coefficients that leave no residual although there are rows to spare; None if there are none.
+
+    A residual sum of squares under `least`, or under the rounding of the cross-products, counts as none.
+    """
     within, totals = lead.within, lead.totals
     used = np.append(np.diag(within)[:-1] > 1e-13 * totals[:-1], True)
     products = within[np.ix_(used, used)]
-    floor = 1e-29 * size + 2e-15 * products[-1, -1]
+    floor = least + 2e-15 * products[-1, -1]
     norms = np.sqrt(np.diag(products) + 1e-300)
     scaled = products / norms / norms[:, None]
     # The usual case needs no eigenvalues: a ridge on the columns leaves a clear residual.
     ridged = scaled + 1e-10 * np.diag(np.arange(len(norms), 0, -1) > 1)
     if cholesky(ridged[None], np.ones((1, len(norms))))[0, -1, -1] > 1e-2 and products[-1, -1] > 1e6 * floor:
-        return False
+        return None
     values, vectors = np.linalg.eigh(scaled[:-1, :-1])
     seen = values > 1e-11
     fitted = vectors[:, seen].T @ scaled[:-1, -1] / values[seen]
     residual = (1 - fitted**2 @ values[seen]) * products[-1, -1]
     rank = int(seen.sum()) + np.count_nonzero(np.einsum("aac->ac", lead.roots)[:, lead.classes])
-    return bool(count > rank and residual <= floor * (1 + fitted @ fitted))
+    if count <= rank or residual > floor * (1 + fitted @ fitted):
+        return None
+    coefficients = np.zeros(len(used) - 1)
+    coefficients[used[:-1]] = -vectors[:, seen] @ fitted * norms[-1] / norms[:-1]
+    return coefficients

@@ -86,7 +86,9 @@ def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Fl
     )
     found = _from_factor(upper[:, :k], schur, rounded, roots, widths)
     spill = np.sqrt((found.spill + (scaled[:, :, k:] ** 2).sum(axis=1)) * diagonals(schur))
-    return found._replace(loss=np.sqrt(found.loss), spill=spill)
+    # A pivot that is all rounding no longer shows how much was lost; the largest column does.
+    loss = np.where(found.loss < 1e28, found.loss, rounded.max(axis=1, initial=1.0))
+    return found._replace(loss=np.sqrt(loss), spill=spill)
 
 
 def _from_factor(
