@@ -134,13 +134,13 @@ def design(seed):
     return str(kind), fit, {"y": y, "X": X, "groups": terms, **arguments}
 
 
-def exact(seed, unknown):
+def exact(seed, unknown, finer=False):
     """The reference's table, and how far it may be off, in sds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = design(seed)[2]
         try:
-            truth = reference.gaussian(**model, tol=1e-9 if unknown <= 2 else None)
+            truth = reference.gaussian(**model, tol=3e-9 if finer and unknown == 3 else 1e-9 if unknown <= 2 else None)
         except (ValueError, np.linalg.LinAlgError):
             return None, np.inf
         if not truth.accuracy < 0.1:
@@ -152,7 +152,8 @@ def exact(seed, unknown):
     return np.column_stack([mean, sd, quantiles]), 3 * truth.accuracy + rounding
 
 
-def judge(seed):
+def judge(seed, finer=False):
+    """A miss is judged again on a finer reference, whose usual grid for three scales is good to about 1e-7."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         kind, run, _ = design(seed)
@@ -172,7 +173,7 @@ def judge(seed):
 
     if not np.isfinite(table["sd"]).all():
         return Outcome(seed, kind, "infinite moments", details)
-    truth, slack = exact(seed, unknown)
+    truth, slack = exact(seed, unknown, finer)
     if not slack < max(1e-4, 10 * tol):
         return Outcome(seed, kind, "no reference", details)
     free = table["sd"].to_numpy() > 0
@@ -209,7 +210,8 @@ def main():
     arguments = parser.parse_args()
     outcomes = []
     for seed in range(arguments.first, arguments.first + arguments.designs):
-        outcomes.append(outcome := judge(seed))
+        outcome = judge(seed)
+        outcomes.append(outcome := judge(seed, finer=True) if outcome.verdict.isupper() else outcome)
         if outcome.verdict.isupper() or (arguments.verbose and not outcome.details.get("close")):
             print(outcome, flush=True)
     counts = Counter(outcome.verdict for outcome in outcomes)

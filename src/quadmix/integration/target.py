@@ -35,7 +35,8 @@ class Values(NamedTuple):
 def cost_of_rounding(rounding: Floats) -> Floats:
     """A node whose means are off by r sds adds r to the error of a mean, and r² to that of a variance."""
     capped = rounding.clip(max=1e3)
-    return np.maximum(capped, capped**2)
+    cost: Floats = np.maximum(capped, capped**2)
+    return cost
 
 
 @dataclass(frozen=True)
