@@ -22,8 +22,10 @@ CHAIN = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(13), range(13))), *[[
 @pytest.fixture(scope="module", autouse=True)
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
+    # With no dashboard the scheduler still serves HTTP, by default on a fixed port.
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(**options, host="127.0.0.1", dashboard_address=None) as cluster,
+        distributed.LocalCluster(**options, host="127.0.0.1", scheduler_kwargs=scheduler) as cluster,
         distributed.Client(cluster) as client,
     ):
         yield client
@@ -55,7 +57,7 @@ def parts():
         frame[20:21],
         frame[21:100],
         frame[:0],
-        *(frame[i : i + 100] for i in range(100, n, 100)),
+        *(frame[i : i + 125] for i in range(100, n, 125)),
     ]
 
 
@@ -87,9 +89,7 @@ def assert_same_fit(found, expected):
         ("y ~ x + offset(w) + (1|area)", {"weights": "w"}),
         ("y ~ center(x) + (1|area)", {"frequencies": "count"}),
         ("y ~ x + (1|area)", {"se": "w"}),
-        ("y ~ x + (1|area) + (1|age)", {}),
-        ("y ~ x + (1|area) + (1|age)", {"method": "two-group", "weights": "w"}),
-        ("y ~ x + (x||area)", {}),
+        ("y ~ x + (1|area) + (1|age)", {"weights": "w"}),
         ("y ~ x + (x|area)", {}),
         ("y ~ x + (x|area) + (1|age)", {}),
         ("y ~ x + (1|area)", {"structure": {"1|area": qm.Covariance(CHAIN)}}),

@@ -62,6 +62,11 @@ def _mixedlm(case, data):
 
     gaussian = case.family == "gaussian"
 
+    def labelled(name):
+        """mixedlm names a level by its place among the sorted labels, as in `age.2`."""
+        column, _, place = name.partition(".")
+        return column + sorted(data[column].unique())[int(place)] if place else name
+
     def run():
         if gaussian:
             fit = mixedlm.lmer(case.formula, data)
@@ -71,7 +76,8 @@ def _mixedlm(case, data):
         return fit
 
     def answer(fit):
-        return {"estimates": fit.fixef() | ({"sigma": fit.sigma} if gaussian else {})}
+        fixed = {labelled(name): value for name, value in fit.fixef().items()}
+        return {"estimates": fixed | ({"sigma": fit.sigma} if gaussian else {})}
 
     yield Job(run, answer, lambda fit: str(fit.summary()))
 
@@ -157,11 +163,12 @@ def _quadmix_dask(case, data):
     import quadmix as qm
 
     workers = {"n_workers": min(4, os.cpu_count()), "threads_per_worker": 1, "memory_limit": "2GB"}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder:
         for number, partition in enumerate(workloads.symptom_partitions(*data)):
             partition.to_parquet(Path(folder, f"{number}.parquet"))
         with (
-            LocalCluster(**workers, host="127.0.0.1", dashboard_address=None) as cluster,
+            LocalCluster(**workers, host="127.0.0.1", scheduler_kwargs=scheduler) as cluster,
             Client(cluster) as client,
         ):
             yield _quadmix_job(
