@@ -140,7 +140,9 @@ def exact(seed, unknown, finer=False):
         warnings.simplefilter("ignore")
         model = design(seed)[2]
         try:
-            truth = reference.gaussian(**model, tol=3e-9 if finer and unknown == 3 else 1e-9 if unknown <= 2 else None)
+            truth = reference.gaussian(
+                **model, tol=3e-9 if finer and unknown == 3 else 1e-9 if unknown <= 2 else None
+            )
         except (ValueError, np.linalg.LinAlgError):
             return None, np.inf
         if not truth.accuracy < 0.1:
@@ -153,7 +155,7 @@ def exact(seed, unknown, finer=False):
 
 
 def judge(seed, finer=False):
-    """A miss is judged again on a finer reference, whose usual grid for three scales is good to about 1e-7."""
+    """A miss is judged again on a finer reference, as its usual grid for three scales is good to 1e-7."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         kind, run, _ = design(seed)
@@ -199,7 +201,10 @@ def _range(model, truth):
         truth.scale_mean[-1] / np.sqrt(model["weights"].max()) if "weights" in model else model["se"].min()
     )
     sizes = np.abs(model["X"]).max(axis=0)
-    return (sizes @ (np.abs(truth.mean) + truth.sd)[: len(sizes)] + np.abs(model["y"]).max()) / noise
+    rough = np.linalg.lstsq(model["X"], model["y"], rcond=1e-8)[0]  # what the reference takes out of y
+    return (
+        sizes @ (np.abs(rough) + (np.abs(truth.mean) + truth.sd)[: len(sizes)]) + np.abs(model["y"]).max()
+    ) / noise
 
 
 def main():

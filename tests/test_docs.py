@@ -34,3 +34,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
             for command in COMMAND.findall(code.replace("\\\n", " ")):
                 assert main(shlex.split(command, comments=True)) == 0, command
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
+def test_the_readme_shows_its_real_output(capsys):
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.DOTALL).groups()
+    exec(code, {})
+    # The error estimate depends on the machine's rounding.
+    printed, expected = (re.sub(r"error: \S+", "", out).split() for out in (capsys.readouterr().out, shown))
+    assert printed == expected

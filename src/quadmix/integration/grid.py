@@ -126,13 +126,13 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     size = len(target.start)
     digits = np.log(1 / tol)
     # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
-    step = (2.25 if size > 1 else 1.85) / (digits + 1.5) ** 0.525
+    step = (2.95 if size > 1 else 2.62) / (digits + 1.5) ** 0.625
     origin, shear, widths = _orientation(modes)
     # A log scale's density falls more steeply to the right, the more so the wider it is.
     skew = 3 * widths**2 * target.quantities.positive[:size]
     centres = np.array([mode.point - origin for mode in modes]) + skew
     axes = tuple(
-        Axis(centres[:, axis], widths[:, axis], step, stretch=4.0 if size > 1 else 7.0)
+        Axis(centres[:, axis], widths[:, axis], step, stretch=4.0 if size > 1 else 5.0)
         for axis in range(size)
     )
     inner, ends = None, (0, 0)
@@ -140,7 +140,7 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
         inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)
         low, high = inner.index(np.sqrt(2 * digits + 10) * np.array([-1.0, 1.15]))
         ends = (int(np.floor(low)), int(np.ceil(high)))
-    depth = digits + (4 if size > 1 else 6)  # how far the log density must fall
+    depth = digits + (5 if size == 2 else 6)  # how far the log density must fall
     frame = Frame(origin, shear, axes, inner, ends)
     seeds = [_around(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(

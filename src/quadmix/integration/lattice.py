@@ -80,7 +80,13 @@ class Lattice:
 
     @property
     def rounding(self) -> float:
-        return float(self.moments.influence @ cost_of_rounding(self.values.rounding))
+        # Where a scale is tiny its own moments hardly notice, but the coefficients may be far off.
+        weights, points = self.nodes.weights.sum(axis=1), self.nodes.points
+        squares = (points - weights @ points) ** 2
+        distance = (squares / (weights @ squares + 1e-300)).max(axis=1, initial=0.0)
+        return float(
+            np.maximum(self.moments.influence, weights * distance) @ cost_of_rounding(self.values.rounding)
+        )
 
     def converge(self) -> float:
         """Grow and refine until the error is under `tol`, or no more can be done. Returns the error."""
@@ -90,7 +96,7 @@ class Lattice:
             cut_off, inner_error = self.spread(goal)
             errors = np.array([*self._outer_errors(), inner_error])
             rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
-            if errors.sum() < goal / 2 or not any(self.halve(int(axis)) for axis in rough):
+            if errors.sum() + cut_off < 0.75 * goal or not any(self.halve(int(axis)) for axis in rough):
                 return float(errors.sum()) + cut_off
 
     def spread(self, goal: float) -> tuple[float, float]:

@@ -248,6 +248,6 @@ class GaussianSolver(OnScaleSpace):
         """An error of δ in the residual squares moves sigma by δ √(n / 2) of its sd."""
         total = block.total
         residual = block.losses[:, -1] * total / np.sqrt(np.maximum(total, self.count / 4))
-        rounding: Floats = 4 * EPS * (loss + block.losses[:, :-1].max(axis=1, initial=0.0) + residual)
+        rounding: Floats = 10 * EPS * (loss + block.losses[:, :-1].max(axis=1, initial=0.0) + residual)
         # With no residual freedom sigma's left tail reaches where the curve has no digits left.
         return rounding + (1e-7 if self._freedom <= 0 and self.has_inner else 0.0)

@@ -39,6 +39,18 @@ def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
     return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
 
 
+def cross_product(first: Matrix, second: Matrix) -> Matrix:
+    """firstᵀ second. Where each row of both has one entry, as a factor's has, that is a table of sums."""
+    shape = first.shape[1], second.shape[1]
+    single = all(
+        is_sparse(m) and m.format == "csr" and (np.diff(m.indptr) == 1).all() for m in (first, second)
+    )
+    if not single or shape[0] * shape[1] > 4 * first.shape[0]:
+        return first.T @ second
+    cells = first.indices.astype(np.intp) * shape[1] + second.indices
+    return np.bincount(cells, first.data * second.data, shape[0] * shape[1]).reshape(shape)
+
+
 def side_by_side(parts: list[Matrix]) -> Matrix:
     if len(parts) == 1:
         return parts[0]

@@ -14,7 +14,15 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.progress import batches
-from quadmix.solvers.linalg import dense, in_blocks, is_sparse, scale_rows, side_by_side, triangle
+from quadmix.solvers.linalg import (
+    cross_product,
+    dense,
+    in_blocks,
+    is_sparse,
+    scale_rows,
+    side_by_side,
+    triangle,
+)
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.rotation import rotate
 
@@ -98,8 +106,8 @@ def merge(parts: list[Statistics]) -> Statistics:
     size, _, levels = projections[0].roots.shape
     codes = np.tile(np.arange(levels), size * len(parts))
     effects = [np.concatenate([p.roots[:, b].ravel() for p in projections]) for b in range(size)]
-    stack = sparse.vstack if is_sparse(projections[0].rest) else np.vstack
-    rest, columns = stack([p.rest for p in projections]), np.hstack([p.columns for p in projections])
+    rests, columns = [p.rest for p in projections], np.hstack([p.columns for p in projections])
+    rest = sparse.vstack([*map(sparse.csr_array, rests)]) if any(map(is_sparse, rests)) else np.vstack(rests)
     roots = [p.root for p in projections if p.root is not None]
     joined = _project(codes, levels, list(effects), None, rest, columns, bool(roots))
     if joined.root is not None:
@@ -260,11 +268,17 @@ def _project(
     if k:
         rest = rest.tocsr() if is_sparse(rest) else rest
         weighted = scale_rows(rest, weights)
-        blocks = [scale_rows(sums @ rest, 1 / np.where(norm > 0, norm, np.inf)) for _, norm, sums in basis]
+        blocks = [
+            scale_rows(cross_product(sums.T, rest), 1 / np.where(norm > 0, norm, np.inf))
+            for _, norm, sums in basis
+        ]
         if blocks:
-            projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(rest) else np.vstack(blocks)
+            projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(blocks[0]) else np.vstack(blocks)
         cross = weighted.T @ columns.T
         within = np.block(
-            [[dense(weighted.T @ rest) - dense(projected.T @ projected), cross], [cross.T, within]]
+            [
+                [dense(cross_product(weighted, rest)) - dense(projected.T @ projected), cross],
+                [cross.T, within],
+            ]
         )
     return Projection(roots, projected, flat, within, None)

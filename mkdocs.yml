@@ -1,0 +1,39 @@
+site_name: quadmix
+site_description: Bayesian multilevel regression and poststratification by exact integration and quadrature
+theme:
+  name: readthedocs
+nav:
+  - Home: index.md
+  - Using quadmix:
+      - Getting started: getting-started.md
+      - Formulas: formulas.md
+      - Priors: priors.md
+      - Poststratification: poststratification.md
+      - Yes/no outcomes: binomial.md
+      - Working with a fit: results.md
+      - Saved fits: saved-fits.md
+      - The command line: command-line.md
+      - Coming from lme4 and brms: from-lme4-and-brms.md
+  - Why to trust it:
+      - The method: method.md
+      - Accuracy: accuracy.md
+      - Performance: performance.md
+      - Limits: limits.md
+  - Reference:
+      - API: api.md
+      - Architecture: architecture.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            members_order: source
+            heading_level: 3
