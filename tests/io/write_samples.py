@@ -46,7 +46,7 @@ MODELS = {
         priors=qm.Priors(sd={"1|g": qm.HalfCauchy(1), "1|k": qm.Exponential(1)}, sigma=qm.Fixed(0.7)),
         tol=1e-3,
     ),
-    "many-scales": lambda: qm.fit("y ~ x + (x|g) + (1|k) + (1|h)", data(), tol=0.1),
+    "many-scales": lambda: qm.fit("y ~ x + (w|g) + (1|k) + (1|h)", data(), tol=0.1),
     "binomial": lambda: qm.fit(
         "yes ~ x + (1|g)", data(), family="binomial", priors=qm.Priors(sd=qm.LogNormal(0, 1))
     ),

@@ -212,7 +212,9 @@ class GaussianSolver(OnScaleSpace):
             if np.abs(centre - block.reference).max() < (2.5 if exact else 6.0):
                 break
         state = np.hstack([level, *curve, logs])
-        return Values(height + np.log(width), self._rounding(block, loss), centre, width, rival, state)
+        below = (2 * (block.reference - rival[:, 0]) + rival[:, 2]).clip(max=40.0)
+        rounding = self._rounding(block, loss) + 16 * EPS * block.total * np.exp(below)
+        return Values(height + np.log(width), rounding, centre, width, rival, state)
 
     def _guess(self, squares: Floats, stiffness: Floats) -> Floats:
         """The log sigma at the mode if the squares were fixed and the priors half-normal."""
