@@ -17,6 +17,7 @@ from quadmix.integration.choice import integrate
 from quadmix.integration.search import find_modes
 from quadmix.integration.target import Nodes
 from quadmix.posterior.coefficients import coefficient_moments
+from quadmix.posterior.mixture import kept_conditionals
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.solvers.cells import CellDesign
 from quadmix.solvers.levels import MOST_EFFECTS
@@ -75,9 +76,12 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
             "sds. Take such intervals from sample().",
             AccuracyWarning,
         )
-    mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
+    kept = kept_conditionals(solver, rule.nodes)
+    mean, sd = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
     error = float(np.hypot(rule.error, missed.error + rule.rounding))
-    return Solution(SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, False)
+    posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)
+    posterior.remember(kept)
+    return Solution(posterior, moments, priors, False)
 
 
 def _far_means(mean: Floats, sd: Floats) -> Floats:

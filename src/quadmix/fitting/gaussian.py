@@ -57,7 +57,7 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
             (solver, layout, tails), rule = rebuilt, better
         if not rule.rounding < before / 10:
             break
-    mean, sd = coefficient_moments(solver, rule.nodes, layout, tails)
+    mean, sd = coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
     error = rule.error + rule.rounding + floor + written

@@ -1,13 +1,14 @@
 """The mean and sd of every coefficient, which a fit computes at once."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from quadmix.arrays import Bools, Floats
-from quadmix.integration.target import Nodes
 from quadmix.posterior import moments
 from quadmix.posterior.functionals import Functionals, restate
 from quadmix.progress import batches
-from quadmix.solvers.conditional import Solver
+from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.linalg import BLOCK
 from quadmix.solvers.system import Layout
 from quadmix.solvers.tails import Tails
@@ -27,7 +28,9 @@ def unbounded(functionals: Functionals, tails: Tails, layout: Layout) -> Bools:
     return functionals.unbounded(tails.directions, levels, heavy, bool(infinite[starts[-1] :].any()))
 
 
-def coefficient_moments(solver: Solver, nodes: Nodes, layout: Layout, tails: Tails) -> tuple[Floats, Floats]:
+def coefficient_moments(
+    conditionals: Iterable[Conditional], layout: Layout, tails: Tails
+) -> tuple[Floats, Floats]:
     """The mean and sd of the fixed effects, then of each term's coefficients, in one pass over the nodes."""
     path, shapes, k = layout.path, layout.shapes, sum(layout.widths)
     mapped = {
@@ -42,7 +45,7 @@ def coefficient_moments(solver: Solver, nodes: Nodes, layout: Layout, tails: Tai
     others = {term: [moments.Running(len(f.other)) for f in own] for term, own in mapped.items()}
     lead: moments.ByClass | moments.ByLevel | None = None
     beta = moments.Running(k + len(layout.frame) - 1)
-    for conditional in solver.conditionals(nodes):
+    for conditional in conditionals:
         pooled = conditional.pooled()
         moments.add_beta(beta, layout.frame, pooled)
         if any(term not in mapped for term in path.lead):

@@ -28,6 +28,17 @@ _BALANCED_DRAWS = 4096
 _SEED = 20_220_101
 
 
+def kept_conditionals(solver: Solver, nodes: Nodes) -> list[Conditional]:
+    """The Gaussians at the nodes; none, and soon, if they would take too much memory."""
+    kept, size, done = [], 0, 0
+    for conditional in solver.conditionals(nodes):
+        kept.append(conditional)
+        size, done = size + conditional.size, done + len(conditional.index)
+        if size > _KEPT * min(1.0, 2 * done / len(nodes) + 0.1):
+            return []
+    return kept
+
+
 @dataclass(frozen=True)
 class Mixture:
     """See `Posterior`."""
@@ -126,13 +137,11 @@ class Mixture:
 
     @cached_property
     def _kept(self) -> list[Conditional]:
-        kept, size = [], 0
-        for conditional in self.solver.conditionals(self.rule.nodes):
-            kept.append(conditional)
-            size += conditional.size
-            if size > _KEPT * min(1.0, 2 * sum(len(c.index) for c in kept) / len(self.rule.nodes) + 0.1):
-                return []
-        return kept
+        return kept_conditionals(self.solver, self.rule.nodes)
+
+    def remember(self, conditionals: list[Conditional]) -> None:
+        """Take over what `kept_conditionals` gave during the fit, where computing them again is costly."""
+        vars(self)["_kept"] = conditionals
 
     @cached_property
     def _scale_quantiles(self) -> dict[tuple[float, ...], tuple[Floats, float]]:

@@ -96,13 +96,17 @@ def _from_factor(
 ) -> Remainder:
     """`upper` is the first k rows of the scaled system's factor."""
     k = upper.shape[1]
-    pivots, load = diagonals(upper[:, :, :k]) ** 2, solve_upper(upper[:, :, :k], upper[:, :, k:])
+    pivots = diagonals(upper[:, :, :k]) ** 2
 
     def gaussian() -> tuple[Floats, Floats, Floats]:
         root = natural_root(upper[:, :, :k].transpose(0, 2, 1), roots, widths)
         return root, np.ones(pivots.shape), -root @ upper[:, :, k:]
 
-    loss, spill = (rounded / pivots).max(axis=1, initial=1.0), (rounded[:, None] @ load**2)[:, 0]
+    loss = (rounded / pivots).max(axis=1, initial=1.0)
+    if len(roots) > 3 and loss.max() < 1e5:  # so many scales are sampled, which needs only a rough figure
+        spill = loss[:, None] * (upper[:, :, k:] ** 2).sum(axis=1)
+    else:
+        spill = (rounded[:, None] @ solve_upper(upper[:, :, :k], upper[:, :, k:]) ** 2)[:, 0]
     return Remainder(schur, np.log(pivots).sum(axis=1), loss, spill, gaussian)
 
 
