@@ -1,0 +1,22 @@
+"""The public surface, and the cost of importing it."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import quadmix as qm
+
+
+@pytest.mark.parametrize("name", qm.__all__)
+def test_everything_public_has_a_docstring(name):
+    value = getattr(qm, name)
+    public = getattr(value, "__all__", [key for key in vars(value) if not key.startswith("_")])
+    members = [getattr(value, key) for key in public if inspect.isfunction(getattr(value, key))]
+    assert all(own.__doc__ for own in [value, *members])
+
+
+def test_importing_loads_no_extra():
+    code = "import sys, quadmix; print(*{'matplotlib', 'arviz', 'dask', 'tabulate'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
