@@ -143,8 +143,9 @@ def compress(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     if bound > 8 * len(keys) + 4_096:
         return pd.factorize(keys, sort=True)
     present = np.zeros(bound, dtype=bool)
-    present[keys[:_FIRST_ROWS]] = True
-    if len(keys) > _FIRST_ROWS and not present.all():
+    first = max(_FIRST_ROWS, 16 * bound)
+    present[keys[:first]] = True
+    if len(keys) > first and not present.all():
         present[keys] = True
     used = np.flatnonzero(present)
     return (keys if len(used) == bound else (np.cumsum(present) - 1).take(keys)), used

@@ -48,6 +48,14 @@ class Axis:
         return solve(miss, alone.mean(axis=1), alone.min(axis=1), alone.max(axis=1), precision)
 
 
+def sharpness(widths: Floats) -> float:
+    """From 0 to 1: how sure it is that the density along an axis is nearly Gaussian.
+
+    Log densities of log scales bend over distances of about one, so a single narrow peak has little skew.
+    """
+    return min(max(2 - widths[0] / 0.12, 0.0), 1.0) if len(widths) == 1 else 0.0
+
+
 def waves(length: int) -> Floats:
     """(length, 8) the cosines and then the sines of the frequencies that `trapezoid_error` reads."""
     phase = np.outer(np.arange(length), np.pi * np.array([1.0, 0.5, 0.92, 0.76]))
@@ -63,12 +71,13 @@ def trapezoid_error(amplitudes: Floats, trust: float = 1.0) -> Floats:
     """
     half, quarter, near, before = np.moveaxis(amplitudes + 1e-150, -1, 0)
     error: Floats = np.maximum(
-        half * np.minimum(half / quarter, 1) ** trust, near * np.minimum(near / before, 1) ** 4
+        half * np.minimum(half / quarter, 1) ** trust,
+        near * np.minimum(near / before, 1) ** (4 * max(trust, 1)),
     )
     return error
 
 
-def error_along(values: Floats, axis: int) -> float:
+def error_along(values: Floats, axis: int, trust: float = 1.0) -> float:
     """The largest error that the step along `axis` gives the sums which the first axis of `values` lists.
 
     Taking the largest amplitude over the other axes' frequencies catches a ridge that runs at a slant.
@@ -78,4 +87,6 @@ def error_along(values: Floats, axis: int) -> float:
     if folded.ndim > 2:
         folded = np.fft.fftn(folded, axes=range(2, folded.ndim))
     # A single line has no others to even out a lucky phase, and its nodes are cheap.
-    return float(trapezoid_error(np.abs(folded).reshape(4, -1).max(axis=1), 1.0 if values.ndim > 2 else 0.5))
+    return float(
+        trapezoid_error(np.abs(folded).reshape(4, -1).max(axis=1), trust if values.ndim > 2 else 0.5)
+    )

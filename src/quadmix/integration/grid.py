@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
-from quadmix.integration.axis import Axis
+from quadmix.integration.axis import Axis, sharpness
 from quadmix.integration.cuts import quantile_on_grid
 from quadmix.integration.lattice import Frame, Lattice, scatter
 from quadmix.integration.roots import WIDEST
@@ -131,16 +131,16 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     # A log scale's density falls more steeply to the right, the more so the wider it is.
     skew = 3 * widths**2 * target.quantities.positive[:size]
     centres = np.array([mode.point - origin for mode in modes]) + skew
-    axes = tuple(
-        Axis(centres[:, axis], widths[:, axis], step, stretch=4.0 if size > 1 else 5.0)
-        for axis in range(size)
+    axes = tuple(  # a nearly Gaussian axis needs no finer steps than a Gaussian does
+        Axis(centre, width, step * (1 + 0.18 * sharpness(width)), 4.0 if size > 1 else 5.0)
+        for centre, width in zip(centres.T, widths.T, strict=True)
     )
     inner, ends = None, (0, 0)
     if target.has_inner:
         inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)
         low, high = inner.index(np.sqrt(2 * digits + 10) * np.array([-1.0, 1.15]))
         ends = (int(np.floor(low)), int(np.ceil(high)))
-    depth = digits + (5 if size == 2 else 6)  # how far the log density must fall
+    depth = digits + {1: 6, 2: 5}.get(size, 7)  # how far the log density must fall
     frame = Frame(origin, shear, axes, inner, ends)
     seeds = [_around(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(
@@ -149,7 +149,7 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     error = lattice.converge()
 
     influence = lattice.moments.influence
-    kept, loss = _sufficient(lattice, max(tol - error, 0.0) / 10)
+    kept, loss = _sufficient(lattice, max(tol - error, 0.0) / (10 if size < 3 else 3))
     error += loss
     rivals = inner is not None and bool(influence @ np.exp(lattice.values.rival[:, 2]) > tol)
     mean, sd = lattice.moments[:2]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
-from quadmix.integration.axis import Axis, error_along, trapezoid_error, waves
+from quadmix.integration.axis import Axis, error_along, sharpness, trapezoid_error, waves
 from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, cost_of_rounding, moments
 
 _MOST_CELLS = 3_000_000  # in the bounding box
@@ -217,13 +217,16 @@ class Lattice:
         """The influence that lies beyond the edge, and the nodes from which to look further."""
         offsets, influence = self.cells - self.cells.min(axis=0) + 1, self.moments.influence
         box = np.full(offsets.max(axis=0) + 2, -1.0)
-        box[tuple(offsets.T)] = influence if offsets.shape[1] else 0.0
-        beyond = np.zeros(len(offsets))
-        for step in np.eye(offsets.shape[1], dtype=np.intp):
-            before, after = box[tuple((offsets - step).T)], box[tuple((offsets + step).T)]
-            # A tail that goes on falling as it has is a geometric series; one that does not fall is suspect.
-            ratio = influence / np.maximum(np.maximum(before, after), 1.1 * influence + 1e-300)
-            beyond = np.maximum(beyond, (np.minimum(before, after) < 0) * influence * ratio / (1 - ratio))
+        strides = np.array(box.strides, dtype=np.intp) // box.itemsize
+        flat, places = box.reshape(-1), offsets @ strides
+        flat[places] = influence
+        before, after = flat[places - strides[:, None]], flat[places + strides[:, None]]
+        # A tail that goes on falling as it has is a geometric series; one that does not fall is suspect.
+        # Where the edge cuts several axes, the series along the steepest stands for them all.
+        ratios = influence / np.maximum(np.maximum(before, after), 1.1 * influence + 1e-300)
+        at_edge = np.minimum(before, after) < 0
+        ratio = np.where(at_edge, ratios, 0.95).min(axis=0, initial=0.95) * at_edge.any(axis=0)
+        beyond = influence * ratio / (1 - ratio)
         order = np.argsort(beyond)
         seeds = np.zeros(len(offsets), dtype=bool)
         seeds[order[np.cumsum(beyond[order]) > goal / 4]] = True
@@ -253,4 +256,7 @@ class Lattice:
             return []
         tests = self.moments.tests * self.nodes.weights.sum(axis=1)[:, None]
         box = np.moveaxis(scatter(self.cells, tests), -1, 0)
-        return [error_along(box, axis) for axis in range(1, box.ndim)]
+        return [
+            error_along(box, number + 1, 1 + 0.7 * sharpness(axis.widths))
+            for number, axis in enumerate(self.frame.axes)
+        ]

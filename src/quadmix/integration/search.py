@@ -127,10 +127,12 @@ def _climb(target: Target, point: Floats) -> tuple[Floats, Floats, float]:
         sizes = np.maximum(np.abs(roots), 0.05 + 1e-12 * np.abs(roots).max())
         precision = (vectors * sizes) @ vectors.T
         step = vectors @ (slope @ vectors / sizes)
-        if slope @ step < 0.25 and np.abs(step).max() < 0.25:
+        # Newton's step misses by about its length in widths times its length in log scales.
+        length = np.abs(step).max()
+        if length < 0.25 and slope @ step < (1.0 if length < 0.06 and size < 3 else 0.25):
             return point + step, precision, height + float(slope @ step) / 2
-        step *= min(1.0, radius / np.abs(step).max())
-        if roots[0] > 0 and np.abs(step).max() < 0.3 and height > highest:
+        step *= min(1.0, radius / length)
+        if roots[0] > 0 and length < 0.3 and height > highest:
             point, highest = point + step, height
             continue
         trials = point + np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01])[:, None] * step

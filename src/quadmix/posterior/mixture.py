@@ -196,7 +196,7 @@ class Mixture:
             return means, variances
 
         errors = np.zeros(len(left))
-        while len(left) > 12 and len(left) * len(weights) > 100_000 and len(weights) > 60:
+        while len(left) > 12 and len(left) * len(weights) > 30_000 and len(weights) > 60:
             left = left[np.argsort(errors, kind="stable")]
             probes = left[np.linspace(0, len(left) - 1, min(len(left) // 4 + 1, _PROBES)).astype(np.intp)]
             few, doubt = shorten(

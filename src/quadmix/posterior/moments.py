@@ -115,11 +115,11 @@ class ByClass:
 
     @staticmethod
     def suits(lead: LeadEffects) -> bool:
-        size, _, _, classes = lead.gain.shape
+        size, _, count, classes = lead.gain.shape
         shared = isinstance(lead.rows, np.ndarray) and lead.rows.ndim == 2
         return (
             shared
-            and (2 * classes <= len(lead.classes) or size > 1)
+            and (2 * classes <= len(lead.classes) or (size > 1 and count > 10 * len(lead.rows)))
             and classes * size**3 * len(lead.rows) ** 2 < BLOCK
         )
 

@@ -29,22 +29,30 @@ class Curve(NamedTuple):
     pull: Floats  # (N, p)
 
     def _terms(self, inner: Floats) -> tuple[Floats, Floats]:
-        ratio = np.exp(2 * (inner - self.reference))
-        return ratio, (1 - self.share)[:, None] + ratio[:, :, None] * self.share[:, None]
+        """(I, N) the ratio σ² / σ₀², and (p, I, N) each coordinate's precision times it.
+
+        The nodes come last here, as NumPy is slow over a short last axis.
+        """
+        ratio, share = np.exp(2 * (inner - self.reference).T, order="C"), self.share.T.copy()[:, None]
+        stretch = share * ratio
+        stretch += 1 - share
+        return ratio, stretch
 
     def log_density(self, inner: Floats) -> Floats:
         """(N, I) at log sigmas (N, I), without the power of sigma and the determinant at σ₀."""
         ratio, stretch = self._terms(inner)
+        determinant, excess, total = np.log(stretch).sum(axis=0), ratio - 1, self.total.T
         # Far below σ₀ these terms cancel. The two allowances make rounding err toward a lower density.
-        eased = ((1 / (stretch + 16 * EPS)) @ self.pull[:, :, None] ** 2)[:, :, 0]
-        squares = np.maximum(self.total + (ratio - 1) * (self.misfit - (ratio - 1) * eased), EPS * self.total)
-        density: Floats = -(squares / ratio + np.log(stretch) @ np.ones(stretch.shape[2])) / 2
+        stretch += 16 * EPS
+        eased = np.divide(np.square(self.pull.T, order="C")[:, None], stretch, out=stretch).sum(axis=0)
+        squares = np.maximum(total + excess * (self.misfit.T - excess * eased), EPS * total)
+        density: Floats = np.multiply((squares / ratio + determinant).T, -0.5, order="C")
         return density
 
     def coordinates(self, inner: Floats) -> tuple[Floats, Floats]:
         """(N, I, p) the mean and variance of z."""
         ratio, stretch = self._terms(inner)
-        return (1 - ratio)[:, :, None] * self.pull[:, None] / stretch, ratio[:, :, None] / stretch
+        return (self.pull.T[:, None] * (1 - ratio) / stretch).T.copy(), (ratio / stretch).T.copy()
 
     def extremes(self) -> tuple[Floats, Floats, Floats]:
         """The residual squares with the prior ignored and with it obeyed; and its misfit when ignored."""

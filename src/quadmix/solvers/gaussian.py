@@ -126,7 +126,9 @@ class GaussianSolver(OnScaleSpace):
             keys = lead_root.reshape(count, -1)
             order = np.lexsort(keys.T)
             splits = np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1
-            if shared := count >= 3 * (len(splits) + 1):
+            # A batch for each value of the lead's scales must save more than its own overhead.
+            saved = (count / (len(splits) + 1) - 1) * width**2 * max(self.lead.roots.size, 30)
+            if shared := count >= 3 * (len(splits) + 1) and (self.path.spectral or saved > 4e6):
                 groups = np.split(order, splits)
         careful = self.lead.root is not None
         spectral = shared and self.path.spectral and not careful

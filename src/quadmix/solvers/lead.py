@@ -111,11 +111,9 @@ class Lead:
                     for node in range(count)
                 ]
             )
-        return (
-            self.within + sums.reshape(count, *self.within.shape),
-            log_determinant @ self._counts,
-            loss.max(axis=1),
-        )
+        sums = sums.reshape(count, *self.within.shape)
+        sums += self.within
+        return sums, log_determinant @ self._counts, loss.max(axis=1)
 
     def eliminate_rows(self, root: Floats) -> tuple[Floats, Floats, Floats]:
         """As `eliminate`, but (N, any, K + 1) rows whose cross-products are S."""
@@ -134,7 +132,17 @@ class Lead:
         )
 
     def effects(self, root: Floats) -> LeadEffects:
-        inverse, seen = ridge_blocks(self._scaled(root))
-        spread = block_product(root.transpose(1, 2, 0)[..., None], inverse)
+        scaled, blocks = self._scaled(root), root.transpose(1, 2, 0)[..., None]
+        if len(scaled) > 1 and self.roots.shape[2] > 8:
+            # Squaring the blocks is three times as fast as rotating them, where it costs no digits.
+            inverse, _, loss = invert_blocks(block_product(scaled.swapaxes(0, 1), scaled))
+            if loss.max() < 100:
+                spread = block_product(blocks, inverse)
+                gain = -block_product(spread, scaled.swapaxes(0, 1))
+                return LeadEffects(
+                    self.classes, gain, block_product(spread, blocks.swapaxes(0, 1)), self.rows
+                )
+        inverse, seen = ridge_blocks(scaled)
+        spread = block_product(blocks, inverse)
         variance = block_product(spread, spread.swapaxes(0, 1))
         return LeadEffects(self.classes, -block_product(spread, seen), variance, self.rows)

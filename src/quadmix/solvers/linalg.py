@@ -3,6 +3,8 @@
 Only NumPy's LAPACK is used: SciPy brings a second thread pool, and the two slow each other down.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +15,16 @@ EPS = float(np.finfo(float).eps)
 BLOCK = 2_000_000
 # And how many, where a long chain of elementwise steps should stay in the processor's cache.
 CACHED = 40_000
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spare the page faults of temporary arrays, which took up to a quarter of a fit.
+
+    glibc hands each freed array back to the system until it has seen a larger one freed; see M_MMAP_THRESHOLD
+    in mallopt(3). This one is never written to, so it takes no memory.
+    """
+    np.empty(30_000_000, np.uint8)
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -123,14 +135,26 @@ def cholesky(stack: Floats, sizes: Floats, jitter: float = 2 * EPS) -> Floats:
 
 def invert_upper(upper: Floats) -> Floats:
     """Inverses of a stack of upper triangular matrices, by halves so that the work is matrix products."""
-    size = upper.shape[-1]
-    if size <= 20:
+    count, size, _ = upper.shape
+    if size <= 20 and count < 24:
         return np.asarray(np.linalg.inv(upper), float)
+    if size <= 20:
+        return _substitute(np.ascontiguousarray(upper.transpose(1, 2, 0))).transpose(2, 0, 1).copy()
     half = size // 2
     inverse = np.zeros(upper.shape)
     inverse[:, :half, :half] = first = invert_upper(upper[:, :half, :half])
     inverse[:, half:, half:] = last = invert_upper(upper[:, half:, half:])
     inverse[:, :half, half:] = -(first @ upper[:, :half, half:]) @ last
+    return inverse
+
+
+def _substitute(upper: Floats) -> Floats:
+    """The inverses of many small (k, k, N) matrices at once, where a LAPACK call for each would cost more."""
+    inverse = np.zeros(upper.shape)
+    for k in reversed(range(len(upper))):
+        inverse[k, k] = pivot = 1 / upper[k, k]
+        later = slice(k + 1, None)
+        inverse[k, later] = np.einsum("in,ijn->jn", upper[k, later] * -pivot, inverse[later, later])
     return inverse
 
 
@@ -160,6 +184,8 @@ def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
     size = len(blocks)
     if size == 1:
         return 1 / (1 + blocks), np.log1p(blocks[0, 0]), np.ones(blocks.shape[2:])
+    if size == 2:
+        return _invert_pairs(blocks)
     work = {(a, b): blocks[a, b] for a in range(size) for b in range(a + 1)}
     for k in range(size):
         work[k, k] = 1 + work[k, k] * (1 + 2 * EPS)
@@ -179,6 +205,17 @@ def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
     for (a, b), entry in work.items():
         inverse[b, a] = np.negative(entry, out=inverse[a, b])
     return inverse, log_determinant, loss
+
+
+def _invert_pairs(blocks: Floats) -> tuple[Floats, Floats, Floats]:
+    """`invert_blocks` for an intercept and one slope, the usual case, in half as many steps."""
+    first, last = (1 + blocks[k, k] * (1 + 2 * EPS) for k in range(2))
+    slope, inverse = -blocks[1, 0] / first, np.empty(blocks.shape)
+    pivot = np.maximum(last + slope * blocks[1, 0], 1.0)
+    np.reciprocal(pivot, out=inverse[1, 1])
+    inverse[0, 1] = np.multiply(slope, inverse[1, 1], out=inverse[1, 0])
+    np.add(1 / first, slope * inverse[1, 0], out=inverse[0, 0])
+    return inverse, np.log(first * pivot), last * inverse[1, 1]
 
 
 def ridge_blocks(blocks: Floats) -> tuple[Floats, Floats]:

@@ -37,7 +37,12 @@ def scaled_system(
     k, count = sum(widths), len(roots[0]) if roots else len(sums)
     others = sums.shape[1] - k
     roots, widths = [*roots, np.ones((count, 1, 1))], [*widths, others]
-    system = times_root(times_root(sums, roots, widths).transpose(0, 2, 1), roots, widths)
+    if all(root.shape[1] == 1 for root in roots):
+        factors = np.repeat(np.hstack(roots)[:, :, 0], widths, axis=1)
+        system = np.einsum("ni,nj->nij", factors, factors)
+        system *= sums
+    else:
+        system = times_root(times_root(sums, roots, widths).transpose(0, 2, 1), roots, widths)
     diagonals(system)[:, :k] += 1.0
     return system, times_root(sizes[:, None], [root**2 for root in roots], widths)[:, 0]
 

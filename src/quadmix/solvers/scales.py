@@ -1,7 +1,7 @@
 """The coordinates in which the sds and correlations are integrated, and their prior density."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -138,7 +138,7 @@ class ScaleSpace:
                 lower = triangle(root.T).T
                 lower *= np.sign(np.diag(lower))
                 after = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
-                rows, columns = np.tril_indices(len(axes), -1)
+                rows, columns = _below_diagonal(len(axes))
                 start[cors[anchor.terms[0]]] = np.arcsinh(lower[rows, columns] / after[rows, columns + 1])
                 start[axes[1:]] += np.log(np.expm1(np.arcsinh(ratio)) / ratio)
         return [] if (start == self.start).all() else [start]
@@ -213,7 +213,7 @@ class ScaleSpace:
             if prior := self.priors.cors[term]:
                 factor, log_remainders = _correlation_root(points[:, cors[term]], len(own))
                 roots[term] = roots[term] * factor
-                powers = prior.eta + (len(own) - 2 - np.tril_indices(len(own), -1)[1]) / 2
+                powers = prior.eta + (len(own) - 2 - _below_diagonal(len(own))[1]) / 2
                 log_density += log_remainders @ powers - lkj_log_normaliser(prior.eta, len(own))
         return [roots[term] for term in range(len(roots))], log_density
 
@@ -229,7 +229,7 @@ class ScaleSpace:
         for term, own in sds.items():
             if len(own) > 2:  # with two effects the partial correlation is the correlation
                 factor = _correlation_root(points[:, cors[term]], len(own))[0]
-                values = (factor @ factor.transpose(0, 2, 1))[:, *np.tril_indices(len(own), -1)]
+                values = (factor @ factor.transpose(0, 2, 1))[:, *_below_diagonal(len(own))]
                 links[:, cors[term]] = np.arctanh(values.clip(-1 + 1e-16, 1 - 1e-16))
         return links
 
@@ -243,6 +243,11 @@ class ScaleSpace:
         return out
 
 
+@cache
+def _below_diagonal(size: int) -> tuple[Ints, Ints]:
+    return np.tril_indices(size, -1)
+
+
 def _log_cosh(x: Floats) -> Floats:
     logs: Floats = np.logaddexp(x, -x) - np.log(2)
     return logs
@@ -250,7 +255,7 @@ def _log_cosh(x: Floats) -> Floats:
 
 def _correlation_root(coordinates: Floats, size: int) -> tuple[Floats, Floats]:
     """The Cholesky factors with partial correlations r = tanh(coordinates), and log(1 − r²)."""
-    rows, columns = np.tril_indices(size, -1)
+    rows, columns = _below_diagonal(size)
     log_remainders = -2 * _log_cosh(coordinates)
     factor, spent = np.tile(np.eye(size), (len(coordinates), 1, 1)), np.zeros((len(coordinates), size, size))
     factor[:, rows, columns] = np.tanh(coordinates)
