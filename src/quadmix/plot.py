@@ -109,7 +109,7 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     if len(panels) < len(names):
         raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
 
-    quantiles = record.posterior.scale_quantiles(ndtr(_SCORES))
+    quantiles = record.posterior.scale_quantiles(ndtr(_SCORES), enough=1e-3)
     sizes = {name: term.size for term in record.terms for name in cor_names(term)}
     for name, panel in zip(names, panels, strict=False):
         prior = priors[name]

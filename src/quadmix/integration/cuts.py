@@ -42,15 +42,13 @@ def quantile_on_grid(
     heavy = weights > 0.01 * weights.max() * tail
     starts = weighted_quantiles(function[heavy], weights[heavy], probabilities)
     mass, level = scatter(cells, weights), scatter(cells, function)
-    known = scatter(cells, np.ones(weights.shape)) > 0
-    level[~known] = np.nan
+    level[scatter(cells, np.ones(len(cells))) == 0] = np.nan
 
     axes = [axis for axis in range(mass.ndim) if mass.shape[axis] > 1]
-    changes = np.zeros((len(starts), mass.ndim))
+    changes, counted = np.zeros((len(starts), mass.ndim)), np.flatnonzero(mass > 1e-3 * mass.max() * tail)
+    near = mass.take(counted) / (0.1 + (level.take(counted) - starts[:, None]) ** 2) ** 2
     for axis in axes:
-        change = np.nan_to_num(np.abs(np.gradient(level, axis=axis)[known]))
-        near = mass[known] / (0.1 + (level[known] - starts[:, None]) ** 2) ** 2
-        changes[:, axis] = near @ change
+        changes[:, axis] = near @ np.nan_to_num(np.abs(np.gradient(level, axis=axis).take(counted)))
     values, errors = np.empty(len(starts)), np.zeros((len(starts), mass.ndim))
     chosen = np.where(along_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
@@ -85,74 +83,77 @@ class _Lines:
 
         steps = 0.5 + sici(np.pi * np.arange(-_FINE * size, _FINE * size) / _FINE)[0] / np.pi
         self.cumulative = mass @ steps[np.arange(_FINE * (size - 1) + 1) + _FINE * (size - index[:, None])]
-        # The interpolant is wrong by what lies beyond the highest frequency that the nodes can hold.
-        waves = np.abs(mass @ np.exp(1j * np.pi * index[:, None] * [1.0, 0.9]))
-        self.roughness = np.maximum(waves[:, 0], waves[:, 1] / 10) / (2 * np.pi)
+        # The interpolant is wrong by what lies beyond the highest frequency that the nodes can hold, which
+        # is less the faster the amplitudes fall.
+        waves = np.abs(mass @ np.exp(1j * np.pi * index[:, None] * [1.0, 0.9, 0.75])) + 1e-300
+        fall = (np.log(waves[:, 2] / np.maximum(waves[:, 0], waves[:, 1])) / (0.15 * np.pi)).clip(0.8, 4.0)
+        self.roughness = np.maximum(waves[:, 0], waves[:, 1] / 10) / (2.5 * np.pi * fall)
 
-    def below(self, cuts: Floats) -> tuple[Floats, Floats]:
-        """(cuts, lines) the mass under each cut, and the error of interpolating for each cut."""
+    def below(self, cuts: Floats) -> tuple[Floats, Floats, Floats]:
+        """(cuts, lines) the mass under each cut; and for each cut the density and the interpolation's error."""
         under = self.level < cuts[:, None, None]
-        which, line, cell = np.nonzero(under[:, :, :-1] != under[:, :, 1:])
+        crossed = under[:, :, :-1] != under[:, :, 1:]
+        which, line, cell = np.unravel_index(np.flatnonzero(crossed), crossed.shape)
         left, right = self.level[line, cell], self.level[line, cell + 1]
-        place = cell + (cuts[which] - left) / (right - left)
+        place, steepness = cell + (cuts[which] - left) / (right - left), np.abs(right - left)
         order = min(_ORDER, self.level.shape[1])
         first, last = self.first[line, cell], self.last[line, cell]
-        smooth = (last - first + 1 >= order) & (last > cell)
+        smooth = np.flatnonzero((last - first + 1 >= order) & (last > cell))
         start = np.minimum(np.maximum(cell - order // 2 + 1, first), last - order + 1)[smooth]
-        table = _differences(self.level[line[smooth, None], start[:, None] + np.arange(order)])
+        table = _differences(self.level, line[smooth], start, order)
+        x, low, wanted = place[smooth] - start, cell[smooth] - start, cuts[which[smooth]]
         for _ in range(4):
-            value, slope = _polynomial(table, place[smooth] - start)
-            step = (cuts[which[smooth]] - value) / np.where(slope == 0, np.inf, slope)
-            place[smooth] = np.clip(place[smooth] + step, cell[smooth], cell[smooth] + 1)
+            value, slope = _polynomial(table, x)
+            step = (wanted - value) / np.where(slope == 0, np.inf, slope)
+            x = np.minimum(np.maximum(x + step, low), low + 1)
+        place[smooth], steepness[smooth] = x + start, np.maximum(np.abs(slope), steepness[smooth] / 4)
 
         # The polynomial's last term bounds how far off the crossing is; a straight line may be off by much.
         slip = np.full(len(cell), 0.05)
-        x = place[smooth] - start
-        slip[smooth] = np.abs(_polynomial(table, x)[0] - _polynomial(table[:-1], x)[0]) / (
-            np.abs(slope) + 1e-9
-        )
+        last_term = table[-1] * (x - np.arange(order - 1)[:, None]).prod(axis=0)
+        slip[smooth] = np.abs(last_term) / (np.abs(slope) + 1e-9)
 
         start = np.clip(
             (_FINE * place).astype(np.intp) - _ORDER // 2 + 1, 0, self.cumulative.shape[1] - _ORDER
         )
-        table = _differences(self.cumulative[line[:, None], start[:, None] + np.arange(_ORDER)])
-        partial, rate = _polynomial(table, _FINE * place - start)
+        partial, rate = _polynomial(_differences(self.cumulative, line, start, _ORDER), _FINE * place - start)
         masses = under[:, :, -1] * self.total
-        np.add.at(masses, (which, line), partial * np.sign(right - left))
+        np.add.at(masses.reshape(-1), which * len(self.total) + line, partial * np.sign(right - left))
         errors = self.roughness[line] + slip.clip(max=0.5) * np.abs(rate) * _FINE / 2
-        return masses, np.bincount(which, errors, len(cuts)).astype(float)
+        density, error = (np.bincount(which, own, len(cuts)) for own in (_FINE * rate / steepness, errors))
+        return masses, np.maximum(density, 1e-12), error.astype(float)
 
     def quantiles(self, probabilities: Floats, starts: Floats, tol: float) -> tuple[Floats, Floats]:
         """The quantiles, and (quantiles, axes) the error that each axis adds."""
-        density = np.ones(len(starts))
+        masses, (density, roughness) = np.empty((len(starts), len(self.total))), np.empty((2, len(starts)))
 
         def miss(cuts: Floats, which: Ints) -> tuple[Floats, Floats]:
-            here, ahead = self.below(np.concatenate([cuts, cuts + 1e-5]))[0].sum(axis=1).reshape(2, -1)
-            density[which] = np.maximum((ahead - here) / 1e-5, 1e-12)
-            return here - probabilities[which], (probabilities[which] - here) / density[which]
+            masses[which], density[which], roughness[which] = self.below(cuts)
+            gap = masses[which].sum(axis=1) - probabilities[which]
+            return gap, -gap / density[which]
 
         low, high = (np.full(len(starts), bound) for bound in (self.level.min(), self.level.max()))
-        cuts = solve(miss, starts, low, high, np.full(len(starts), 0.03 * np.sqrt(tol)))
-        masses, roughness = self.below(cuts)
+        cuts = solve(miss, starts, low, high, np.full(len(starts), min(0.03 * np.sqrt(tol), 10 * tol)))
         errors = np.zeros((len(cuts), len(self.shape)))
         for number, mass in enumerate(masses):
             box = np.zeros(self.shape)
-            box.reshape(-1)[self.used] = mass - probabilities[number] * self.total
+            box.reshape(-1)[self.used] = mass - mass.sum() * self.total
             for axis in np.flatnonzero(np.array(self.shape) > 1):
                 errors[number, axis] = error_along(box[None], int(axis) + 1)
         return cuts, np.insert(errors, self.axis, roughness, axis=1) / density[:, None]
 
 
-def _differences(values: Floats) -> Floats:
-    """Newton's coefficients of the polynomials through (count, order) values at 0, 1, 2, ..."""
-    table = values.T.copy()
-    for order in range(1, len(table)):
-        table[order:] = np.diff(table[order - 1 :], axis=0) / order
+def _differences(rows: Floats, row: Ints, start: Ints, order: int) -> Floats:
+    """Newton's coefficients of the polynomials through `order` values of some rows, from `start` on."""
+    table: Floats = rows.take(row * rows.shape[1] + start + np.arange(order)[:, None])
+    for degree in range(1, order):
+        table[degree:] = (table[degree:] - table[degree - 1 : -1]) / degree
     return table
 
 
 def _polynomial(table: Floats, x: Floats) -> tuple[Floats, Floats]:
     value, slope = table[-1], np.zeros(len(x))
     for order in range(len(table) - 2, -1, -1):
-        value, slope = table[order] + (x - order) * value, value + (x - order) * slope
+        gap = x - order
+        value, slope = table[order] + gap * value, value + gap * slope
     return value, slope

@@ -41,8 +41,10 @@ class Grid:
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
         found = np.empty((len(self.mean), len(probabilities)))
         errors = np.full(found.shape, np.inf)
-        cells, nodes, lattice = self.cells, self.every_node, None
+        # Each quantity refines the axes that it needs, by itself. They share the first halving of each.
+        shared: dict[tuple[int, ...], Lattice | None] = {}
         for quantity, scaled in enumerate(target.quantities.scaled):
+            cells, nodes, lattice, halvings = self.cells, self.every_node, None, tuple[int, ...]()
             # Along the inner axis the cut is always smooth, but the outer steps may have to be very fine.
             along_inner = np.full(len(probabilities), self.has_rivals and scaled)
             todo, before = np.arange(len(probabilities)), np.full(len(probabilities), np.inf)
@@ -67,8 +69,14 @@ class Grid:
                     break
                 if stalled.any():
                     continue
-                lattice = lattice or Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
-                if not lattice.halve(int(worst.argmax())):
+                if not shared:
+                    shared[()] = Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
+                coarser, halvings = lattice or shared[()], (*halvings, int(worst.argmax()))
+                assert coarser is not None
+                lattice = shared[halvings] if halvings in shared else coarser.halved(halvings[-1])
+                if len(halvings) == 1:
+                    shared[halvings] = lattice
+                if lattice is None:
                     break
                 cells, nodes = lattice.cells, lattice.nodes
         return found, float(errors.max(initial=0.0))

@@ -1,5 +1,6 @@
 """A sparse trapezoid lattice that grows where the density reaches, and halves its steps where it is rough."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -128,6 +129,12 @@ class Lattice:
         self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]
         self._add(self._neighbours(lively, along))
         return True
+
+    def halved(self, axis: int) -> "Lattice | None":
+        """As `halve`, but on a copy."""
+        finer = copy(self)
+        finer._parts, finer._values = self._parts.copy(), self._values.copy()
+        return finer if finer.halve(axis) else None
 
     def _affords(self, more: int, box: int) -> bool:
         count = len(self.cells) + more

@@ -75,8 +75,8 @@ class Posterior(Protocol):
     def scale_moments(self) -> tuple[Floats, Floats]:
         """The mean and sd of every scale."""
 
-    def scale_quantiles(self, probabilities: Floats) -> Floats:
-        """(scales, probabilities)."""
+    def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
+        """(scales, probabilities). A caller that shows few digits says what error in sds is `enough`."""
 
     def moments(self, combinations: Combinations) -> tuple[Floats, Floats]:
         """The mean and sd of each combination."""

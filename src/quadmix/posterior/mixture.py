@@ -70,19 +70,17 @@ class Mixture:
     def scale_moments(self) -> tuple[Floats, Floats]:
         return self.solver.space.printed(self.rule.mean), self.solver.space.printed(self.rule.sd, fixed=False)
 
-    def scale_quantiles(self, probabilities: Floats) -> Floats:
-        key = tuple(probabilities)
-        if key not in self._scale_quantiles:
+    def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
+        key, tol = tuple(probabilities), max(self.quantile_tol, enough)
+        if (key, tol) not in self._scale_quantiles:
             with showing(None):
                 links, error = self.rule.quantiles(
-                    self.solver, probabilities, min(max(self.quantile_tol / 3, self.error), 0.5)
+                    self.solver, probabilities, min(max(tol / 2, self.error), 0.5)
                 )
-            self._scale_quantiles[key] = (
-                self.solver.space.printed(self.solver.quantities.values(links.T)).T,
-                error,
-            )
-        values, error = self._scale_quantiles[key]
-        if error > max(self.quantile_tol, 4 * self.error):
+            values = self.solver.space.printed(self.solver.quantities.values(links.T)).T
+            self._scale_quantiles[key, tol] = values, error
+        values, error = self._scale_quantiles[key, tol]
+        if error > max(tol, 4 * self.error):
             message = f"The intervals of the sds are only good to about {error:.0e} posterior sds."
             warn(f"{message} Their means and sds are not affected.", AccuracyWarning)
         return values.copy()
@@ -144,7 +142,7 @@ class Mixture:
         vars(self)["_kept"] = conditionals
 
     @cached_property
-    def _scale_quantiles(self) -> dict[tuple[float, ...], tuple[Floats, float]]:
+    def _scale_quantiles(self) -> dict[tuple[tuple[float, ...], float], tuple[Floats, float]]:
         return {}
 
     def _chunks(self, combinations: Combinations, each: int) -> Iterator[slice]:

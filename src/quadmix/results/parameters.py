@@ -30,11 +30,12 @@ def coefficients(record: Record, count: int, prob: float) -> pd.DataFrame:
     return as_table(values, record.names[:count])
 
 
-def scales(record: Record, prob: float) -> pd.DataFrame:
+def scales(record: Record, prob: float, enough: float = 0.0) -> pd.DataFrame:
     posterior, probabilities = record.posterior, cuts(prob)
     values = np.empty((0, 5))
     if record.scale_names:
-        values = np.column_stack([*posterior.scale_moments(), posterior.scale_quantiles(probabilities)])
+        quantiles = posterior.scale_quantiles(probabilities, enough)
+        values = np.column_stack([*posterior.scale_moments(), quantiles])
     return as_table(values, record.names[record.starts[-1] :])
 
 

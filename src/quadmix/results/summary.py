@@ -19,6 +19,7 @@ from quadmix.results.render import escape, grid
 from quadmix.results.scale import is_transformed
 
 _NOTICEABLE = 0.2  # of a posterior sd, or of the posterior's precision
+_UNSEEN = 2e-4  # of a posterior sd: an error well under the last digit that is printed
 _MARK = "!"
 _MOST_ROWS = 100
 _WIDTH = 100
@@ -37,7 +38,7 @@ class Summary:
         self._interval = f"{100 * (1 - prob) / 2:.6g}%", f"{100 * (1 + prob) / 2:.6g}%"
         self._tables = [
             (f"Fixed effects{units}", _rows(record, fixed, moved)),
-            (f"Scales{units}", _rows(record, parameters.scales(record, prob), None)),
+            (f"Scales{units}", _rows(record, parameters.scales(record, prob, _UNSEEN), None)),
         ]
         self._notes = _notes(record, fixed.index[moved])
 
