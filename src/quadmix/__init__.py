@@ -1,7 +1,7 @@
 """Bayesian multilevel regression and poststratification by exact integration and quadrature."""
 
 from quadmix import datasets, plot
-from quadmix.design.matrices import Design, design_matrices
+from quadmix.design.display import Design, design_matrices
 from quadmix.errors import (
     AccuracyWarning,
     DataError,
@@ -11,7 +11,6 @@ from quadmix.errors import (
     QuadmixError,
     QuadmixWarning,
 )
-from quadmix.io.archive import load
 from quadmix.model import fit, fit_matrices
 from quadmix.priors.distributions import (
     LKJ,
@@ -28,6 +27,7 @@ from quadmix.priors.given import Priors
 from quadmix.priors.structures import ICAR, Covariance, Penalty, RandomWalk
 from quadmix.results.compare import compare
 from quadmix.results.fit import Fit
+from quadmix.results.loading import load
 
 __all__ = [
     "ICAR",

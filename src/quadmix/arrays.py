@@ -10,3 +10,8 @@ Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 # A NumPy array or a SciPy sparse array. They share their operators but have no common static type.
 Matrix: TypeAlias = Any
+
+
+def totals(codes: Ints, values: Floats, size: int = 0) -> Floats:
+    """The sum of the values that share each code."""
+    return np.bincount(codes, values, size).astype(np.float64, copy=False)

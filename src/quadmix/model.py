@@ -17,7 +17,6 @@ from quadmix.design.matrices import MatrixEncoder, from_matrices
 from quadmix.design.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Indexed, Rows, Term
-from quadmix.design.wording import listing
 from quadmix.errors import PriorError, QuadmixError
 from quadmix.fitting.binomial import fit_binomial
 from quadmix.fitting.checks import check_solution
@@ -31,6 +30,7 @@ from quadmix.progress import showing
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
 from quadmix.solvers.statistics import reduce_rows, rough_centre, term_matrix
+from quadmix.wording import listing
 
 _LEAST_TOL = 1e-13
 
@@ -269,8 +269,4 @@ def _result(
     check_solution(problem, solution)
     described = {name: repr(own) for name, own in structures.items()}
     family = "binomial" if problem.binomial else "gaussian"
-    return Fit(
-        Record(
-            encoder, rows, index, report, moments, priors, described, family, posterior, posterior.tol, binary
-        )
-    )
+    return Fit(Record(encoder, rows, index, report, moments, priors, described, family, posterior, binary))

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from quadmix.arrays import Floats
-from quadmix.design.wording import listing, shown
+from quadmix.design.table import Column
 from quadmix.errors import QuadmixError
 from quadmix.extras import require
 from quadmix.priors.distributions import LKJ, Fixed, Flat, log_density_of_log
@@ -29,6 +29,7 @@ from quadmix.results.parameters import find_factor
 from quadmix.results.render import escape
 from quadmix.results.simulation import Seed, Simulation
 from quadmix.results.tables import check_draws
+from quadmix.wording import listing, shown
 
 __all__ = ["coefficients", "group_effects", "poststratified", "predictive_check", "scales"]
 
@@ -39,7 +40,7 @@ _SCORES = np.linspace(-3, 3, 13, dtype=float)
 
 def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
     """The fixed effects with their intervals: those in `names`, or all but the intercept."""
-    table = fit.fixef(prob=prob)
+    table = _checked(fit).fixef(prob=prob)
     default = [name for name in table.index if name != INTERCEPT] or list(table.index)
     table = table.loc[_chosen(names, list(table.index), default, "fixed effect")]
     return _intervals(ax, table, f"Coefficient: {_legend(prob)}", "Coefficients", zero=True)
@@ -49,7 +50,7 @@ def group_effects(
     fit: Fit, factor: str | None = None, effect: str | None = None, *, prob: float = 0.95, ax: Any = None
 ) -> Any:
     """One effect of each level of a factor, sorted, with intervals. `effect` is by default its first."""
-    factor = find_factor(fit._record, factor)
+    factor = find_factor(_checked(fit)._record, factor)
     effects = [name for term in fit._record.terms if term.factor == factor for name in term.effects]
     table, title = fit.ranef(factor, prob=prob), factor
     if effects or effect is not None:
@@ -83,7 +84,7 @@ def poststratified(table: pd.DataFrame, *, sort_by: Any = "mean", raw: Any = Non
         keys = _by_area(table, sort_by, "sort_by")
         table = table.iloc[keys.reset_index(drop=True).sort_values(kind="stable").index]
         areas += f", sorted by {'the values given' if keys.name is None else keys.name}"
-    beside = None if raw is None else _by_area(table, raw, "raw").to_numpy(float, na_value=np.nan)
+    beside = None if raw is None else Column("raw", _by_area(table, raw, "raw")).numbers
     return _intervals(ax, table, str(table.attrs.get("scale", "Estimate")), areas, raw=beside)
 
 
@@ -93,7 +94,7 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     Each scale has its own units, and so its own panel. `ax` may hold one axes for each, or be a single one to
     divide among them. Returns `ax`; on a new figure, an array of axes if there are several.
     """
-    record, priors = fit._record, fit.priors
+    record, priors = _checked(fit)._record, fit.priors
     free = [name for name in record.scale_names if not isinstance(priors[name], Fixed)]
     names = _chosen(names, free, free, "estimated scale")
     columns = min(len(names), 3 if len(names) != 4 else 2)
@@ -131,7 +132,7 @@ def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = N
 
     A fit on Dask must be given its rows as `data`.
     """
-    record = fit._record
+    record = _checked(fit)._record
     cells = own_cells(record, data, "plot.predictive_check()")[0]
     count = repeated_count(cells)
     check_draws(draws, count, "rows")
@@ -215,12 +216,23 @@ def _prior_density(prior: Any, x: Floats, size: int) -> Floats:
     return np.exp(constant + (shape - 1) * np.log1p(-(x**2)))
 
 
+def _checked(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit):
+        raise QuadmixError(
+            f"This plot takes the result of quadmix.fit, not a {type(fit).__name__}. Give that."
+        )
+    return fit
+
+
 def _by_area(table: pd.DataFrame, given: Any, argument: str) -> "pd.Series[Any]":
     if isinstance(given, str):
         return table[_chosen(given, list(table.columns), [], "column of the table")[0]]
     values = pd.Series(given) if isinstance(given, dict) else given
     if not (
-        isinstance(values, pd.Series) and values.index.is_unique and values.index.isin(table.index).any()
+        isinstance(values, pd.Series)
+        and values.index.nlevels == table.index.nlevels
+        and values.index.is_unique
+        and values.index.isin(table.index).any()
     ):
         raise QuadmixError(
             f"{argument} must name a column of the table, or be a Series with one value for each area, "

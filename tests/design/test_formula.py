@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadmix.design.build import build
+from quadmix.design.display import design_matrices
 from quadmix.design.expressions import parse_expression
 from quadmix.design.formula import variables
-from quadmix.design.matrices import design_matrices
 from quadmix.errors import FormulaError, QuadmixError
 
 

@@ -109,6 +109,15 @@ def test_separation_under_a_flat_prior_is_refused():
 
 
 def test_a_poor_approximation_warns():
+    wide = qm.Priors(intercept=qm.Normal(0, 10), fixed=qm.Normal(0, 10), sd=qm.HalfNormal(3))
     with pytest.warns(qm.AccuracyWarning, match="Separation"):
-        fit = binomial("y ~ x + (1|g)", simulated(8, 2, 0.5, trials=5).assign(y=0), trials="n")
+        fit = binomial(
+            "y ~ x + (1|g)", simulated(8, 2, 0.5, trials=5).assign(y=[1] + [0] * 15), trials="n", priors=wide
+        )
     assert fit.error > 0.05
+
+
+@pytest.mark.parametrize(("answer", "word"), [(0, "no"), (5, "yes")])
+def test_an_outcome_that_never_varies_is_refused(answer, word):
+    with pytest.raises(qm.DataError, match=f"'y' is {word} in every row"):
+        binomial("y ~ x + (1|g)", simulated(8, 2, 0.5, trials=5).assign(y=answer), trials="n")

@@ -12,8 +12,9 @@ from scipy import stats
 
 import quadmix as qm
 from quadmix.design.rows import Indexed
-from quadmix.io import container, records
-from quadmix.io.archive import load
+from quadmix.io import container
+from quadmix.results import saving
+from quadmix.results.loading import load
 
 samples = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("write_samples.py"))))
 pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
 
 def test_fields_change_only_with_the_version():
     stored = json.loads((samples.FOLDER / "fields.json").read_text())
-    assert samples.layout() == stored, "Raise records.VERSION, then run tests/io/write_samples.py."
+    assert samples.layout() == stored, "Raise saving.VERSION, then run tests/io/write_samples.py."
 
 
 def test_the_samples_hold_every_class():
@@ -29,7 +30,7 @@ def test_the_samples_hold_every_class():
     for path in samples.FOLDER.glob("*.qmx"):
         with zipfile.ZipFile(path) as file:
             held |= {node[1] for node in json.loads(file.read("tree.json"))["nodes"] if node[0] == "record"}
-    assert held == set(records.CLASSES)
+    assert held == set(saving.CLASSES)
 
 
 @pytest.mark.parametrize("name", samples.MODELS)
@@ -77,7 +78,7 @@ def test_a_prior_that_is_code_is_refused(tmp_path):
 
 
 def test_a_file_with_no_fit_in_it(tmp_path):
-    container.write(qm.Flat(), tmp_path / "a.qmx", records.CLASSES, records.VERSION)
+    container.write(qm.Flat(), tmp_path / "a.qmx", saving.CLASSES, saving.VERSION)
     with pytest.raises(qm.DataError, match="holds no fit"):
         load(tmp_path / "a.qmx")
     with pytest.raises(qm.DataError, match="No such file"):
@@ -95,7 +96,7 @@ def test_a_file_with_no_fit_in_it(tmp_path):
 )
 def test_parts_that_do_not_belong_together(change, tmp_path):
     record = qm.fit("y ~ x + (1|g)", samples.data())._record
-    container.write(replace(record, **change(record)), tmp_path / "a.qmx", records.CLASSES, records.VERSION)
+    container.write(replace(record, **change(record)), tmp_path / "a.qmx", saving.CLASSES, saving.VERSION)
     with pytest.raises(qm.DataError, match="damaged"):
         load(tmp_path / "a.qmx")
 

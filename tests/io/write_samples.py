@@ -1,6 +1,6 @@
 """Write the sample fits of the current format version, which every later quadmix must read or refuse by name.
 
-Run `python tests/io/write_samples.py` after raising `records.VERSION`, and commit the new folder.
+Run `python tests/io/write_samples.py` after raising `saving.VERSION`, and commit the new folder.
 """
 
 import json
@@ -12,10 +12,10 @@ import pandas as pd
 from scipy import stats
 
 import quadmix as qm
-from quadmix.io import records
 from quadmix.io.codec import field_names
+from quadmix.results import saving
 
-FOLDER = Path(__file__).parent / "samples" / f"v{records.VERSION}"
+FOLDER = Path(__file__).parent / "samples" / f"v{saving.VERSION}"
 
 
 def data():
@@ -64,7 +64,7 @@ def numbers(name, fit):
 
 
 def layout():
-    return {name: sorted(field_names(kind)) for name, kind in records.CLASSES.items()}
+    return {name: sorted(field_names(kind)) for name, kind in saving.CLASSES.items()}
 
 
 if __name__ == "__main__":

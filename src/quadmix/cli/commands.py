@@ -9,8 +9,8 @@ from quadmix.cli import inputs, outputs
 from quadmix.cli.priors import parse_priors
 from quadmix.design.encoder import Encoder
 from quadmix.errors import QuadmixError
-from quadmix.io.records import read_record
 from quadmix.results.fit import Fit
+from quadmix.results.saving import read_record
 
 
 def run(options: Namespace) -> str:

@@ -13,20 +13,8 @@ from quadmix.design.table import Column
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.io.source import Source, Wanted
 from quadmix.io.tables import Kinds, Table, read_table
+from quadmix.results.census import COUNT_NAMES
 
-_COUNTS = (
-    "n",
-    "count",
-    "counts",
-    "pop",
-    "population",
-    "people",
-    "freq",
-    "frequency",
-    "weight",
-    "weights",
-    "w",
-)
 _ANY_OTHER = "any other column"  # stands in for what `.` in a formula means
 
 
@@ -118,7 +106,7 @@ def _census_table(options: Namespace, columns: Collection[str]) -> Table:
     weights = () if options.census_weights is None else (options.census_weights,)
     names = tuple(dict.fromkeys((*columns, *(options.by or ()), *weights)))
     areas = tuple(name for name in options.by or () if name not in columns)
-    wanted = Wanted(names, optional=() if weights else _COUNTS, aliases=areas)
+    wanted = Wanted(names, optional=() if weights else COUNT_NAMES, aliases=areas)
     table = read_table(_source(options, "census"), wanted)
     spare = [name for name in table.stored if name not in names]
     for name in spare:

@@ -7,8 +7,8 @@ from typing import TypeAlias
 from quadmix.design import limits
 from quadmix.design.expressions import parse_expression, quote
 from quadmix.design.library import Node
-from quadmix.design.wording import shown
 from quadmix.errors import FormulaError
+from quadmix.wording import shown
 
 Product: TypeAlias = tuple[str, ...]  # the variables of one term; () is the intercept
 

@@ -20,8 +20,8 @@ from quadmix.design.evaluation import Scope, blaming, literal, options_of
 from quadmix.design.expressions import contrast_of, function_of, parse_expression
 from quadmix.design.formula import plain_name
 from quadmix.design.transforms import Basis
-from quadmix.design.wording import shown
 from quadmix.errors import DataError, FormulaError
+from quadmix.wording import shown
 
 _Scoped: TypeAlias = tuple[tuple[str, bool], ...]  # variables, each with whether it loses a column
 _ONE: Floats = np.ones((1, 1))

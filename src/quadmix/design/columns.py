@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Floats, Ints, totals
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,13 @@ class Block:
         if self.values is not None:
             weights = weights * self.values
         if self.codes is None:
-            return _totals(codes, weights, size)[:, None]
+            return totals(codes, weights, size)[:, None]
         width, cells = self.table.shape
         if cells > 4 * width:  # totals by cell would take far more memory than the result
-            return np.stack([_totals(codes, weights * row[self.codes], size) for row in self.table], axis=1)
+            return np.stack([totals(codes, weights * row[self.codes], size) for row in self.table], axis=1)
         keys = codes * cells
         keys += self.codes
-        return _totals(keys, weights, size * cells).reshape(size, cells) @ self.table.T
+        return totals(keys, weights, size * cells).reshape(size, cells) @ self.table.T
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,3 @@ class Columns:
         for block in self._blocks:
             out[:, block.positions] = block.sums(codes, size, weights)
         return out
-
-
-def _totals(codes: Ints, weights: Floats, size: int) -> Floats:
-    return np.bincount(codes, weights, size).astype(np.float64, copy=False)

@@ -11,17 +11,17 @@ from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.algebra import Product
 from quadmix.design.coding import Coding
 from quadmix.design.evaluation import Scope
-from quadmix.design.expressions import parse_expression, quote
+from quadmix.design.expressions import parse_expression, quote, tested_labels
 from quadmix.design.formula import columns_of, factor_name
 from quadmix.design.frames import as_frame
 from quadmix.design.labels import locate
-from quadmix.design.matching import check_kind, extend, fixed_codes, group_codes
+from quadmix.design.matching import check_kind, check_tested, fixed_codes, group_codes
 from quadmix.design.response import Response, describe_missing
 from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.design.table import Table
 from quadmix.design.transforms import State
-from quadmix.design.wording import closest, listing, shown
 from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.wording import closest, listing, shown
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,10 @@ class Encoder:
         # A label that is only tested, as in I(sex == "f"), must still be spelt as at the fit.
         for name in columns_of(text for text in expressions if parse_expression(text).column is None):
             if quote(name) in self.levels:
-                extend(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)])
+                tested = [
+                    label for text in expressions for own, label in tested_labels(text) if own == quote(name)
+                ]
+                check_tested(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)], tested)
         return replace(encoded, unseen=self._unseen(scope))
 
     def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:

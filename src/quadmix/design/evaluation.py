@@ -16,8 +16,8 @@ from quadmix.design.functions import CONSTANTS, ELEMENTWISE
 from quadmix.design.labels import Labels, locate, plain, refuse_new, to_labels
 from quadmix.design.table import Column, Table, not_numbers
 from quadmix.design.transforms import TRANSFORMS, Basis, State
-from quadmix.design.wording import count_of, shown
 from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.wording import count_of, shown
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},

@@ -10,8 +10,8 @@ from quadmix.design import limits
 from quadmix.design.functions import CONSTANTS, ELEMENTWISE, advice
 from quadmix.design.library import CONTRASTS, LETTER, QUOTED
 from quadmix.design.transforms import TRANSFORMS
-from quadmix.design.wording import closest, shown
 from quadmix.errors import FormulaError
+from quadmix.wording import closest, shown
 
 _NAME = rf"(?!\d|\.\d)[.{LETTER}]+"
 _PIECE = re.compile(
@@ -52,6 +52,18 @@ class Expression:
     def function(self) -> str | None:
         """The outermost function, if the expression is a call."""
         return function_of(self.tree)
+
+
+def tested_labels(text: str) -> list[tuple[str, str]]:
+    """Each column and label that an expression compares, as in `eth == "White"`."""
+    expression, pairs = parse_expression(text), []
+    for node in ast.walk(expression.tree) if expression.column is None else ():
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            items = [item for s in sides for item in (s.elts if isinstance(s, ast.List | ast.Tuple) else [s])]
+            labels = [i.value for i in items if isinstance(i, ast.Constant) and isinstance(i.value, str)]
+            pairs += [(side.id, label) for side in sides if isinstance(side, ast.Name) for label in labels]
+    return pairs
 
 
 def function_of(node: ast.AST) -> str | None:

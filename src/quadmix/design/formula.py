@@ -11,8 +11,8 @@ from quadmix.design import limits
 from quadmix.design.algebra import Bar, Product, expand
 from quadmix.design.expressions import parse_expression, quote
 from quadmix.design.library import masked, syntax_tree
-from quadmix.design.wording import shown
 from quadmix.errors import FormulaError
+from quadmix.wording import shown
 
 _BRMS_ADDITIONS = {
     "se": "pass se='column'",

@@ -9,8 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.labels import Labels, to_labels
-from quadmix.design.wording import closest, listing, shown
 from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.wording import closest, listing, shown
 
 
 def _library(data: object) -> str:
@@ -89,8 +89,10 @@ def _from_mapping(data: Mapping[Any, Any], wanted: list[Any]) -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         sizes = ", ".join(f"{shown(name)} has {length:,}" for name, length in lengths.items())
         raise DataError(f"The columns differ in length: {sizes}. Give each one value for each row.")
+    indexes = (data[name].index for name in arrays if isinstance(data[name], pd.Series))
     model = next(iter(arrays or listed), None)
     index = pd.RangeIndex(int(bool(data))) if model is None else as_series(data[model], model).index
+    warn_of_order({name: data[name] for name in arrays}, next(indexes, index))
     return pd.DataFrame({name: arrays.get(name, data[name]) for name in wanted}, index=index, copy=False)
 
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from quadmix.arrays import Ints
 from quadmix.design.distinct import distinct, sorted_codes
-from quadmix.design.wording import listing, shown
 from quadmix.errors import DataError, warn
+from quadmix.wording import listing, shown
 
 _FIRST_ROWS = 4_096  # often enough to meet every level, which spares a pass over the rest
 _TYPED_LEVELS = 5_000  # more labels are a program's, and a search for slips in them would slow a fit

@@ -14,17 +14,17 @@ from quadmix.design.algebra import Product
 from quadmix.design.coding import Numeric, plan
 from quadmix.design.encoder import Encoder, Grouping
 from quadmix.design.evaluation import blaming, options_of
-from quadmix.design.expressions import parse_expression
+from quadmix.design.expressions import parse_expression, tested_labels
 from quadmix.design.formula import GroupSpec, plain_name
-from quadmix.design.labels import cross, joined, locate, plain, texts, warn_of_twins
+from quadmix.design.labels import cross, joined, locate, near_matches, plain, texts, warn_of_twins
+from quadmix.design.passes import Answers, Levels, Questions, is_flag, shape_of
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport, describe_missing
 from quadmix.design.rows import Term
-from quadmix.design.survey import Answers, Levels, Questions, is_flag, shape_of
 from quadmix.design.table import not_numbers, refuse_misread_text
 from quadmix.design.transforms import TRANSFORMS, Learner, State
-from quadmix.design.wording import closest, count_of, listing, shown
 from quadmix.errors import DataError, FormulaError, PriorError, warn
+from quadmix.wording import closest, count_of, listing, shown
 
 Ask: TypeAlias = Callable[[Questions], list[Answers]]  # one pass: an answer from each partition
 
@@ -45,6 +45,10 @@ def learn(request: Request, ask: Ask) -> tuple[Encoder, RowReport]:
     for text, shape in found.shapes.items():
         if isinstance(shape, Levels):
             _check_factor(text, shape, found.kinds)
+    for text in formula.expressions:
+        for column, label in tested_labels(text):
+            if found.kinds.get(plain_name(column)) == "text" and column in found.labels:
+                _check_tested(column, label, found.labels[column])
     shapes = {text: s.observed if isinstance(s, Levels) else s for text, s in found.shapes.items()}
     fixed = plan(formula.fixed, shapes, "Intercept")
     pairs = [pair for group in formula.groups for pair in _terms(group, shapes, found, request.levels)]
@@ -248,6 +252,17 @@ def _check_factor(text: str, levels: Levels, kinds: Mapping[str, str]) -> None:
             f"{listing(levels.observed, 3)}, and each would get a column. Write (1|{text}) to pool them, "
             f"or C({text}) if that is meant."
         )
+
+
+def _check_tested(column: str, label: str, levels: Levels) -> None:
+    """A misspelt label would quietly match no row."""
+    known = levels.observed
+    if label in known or (levels.declared is not None and label in levels.declared):
+        return
+    absent = f"The formula tests {shown(plain_name(column))} for {shown(label)}, which no row used has."
+    if near := near_matches(pd.Index([label]), known):
+        raise DataError(f"{absent} Near matches: {near}. Write them alike.")
+    warn(f"{absent} {closest(label, map(str, known[:1000]))}Its labels are {listing(known)}.")
 
 
 def _terms(

@@ -10,8 +10,8 @@ from quadmix.design.formula import plain_name
 from quadmix.design.labels import Labels, cross, joined, locate, near_matches, refuse_new, texts
 from quadmix.design.rows import Term
 from quadmix.design.table import Column
-from quadmix.design.wording import listing, shown
-from quadmix.errors import DataError
+from quadmix.errors import DataError, warn
+from quadmix.wording import listing, shown
 
 
 def check_kind(column: Column, kind: str, known: pd.Index | None) -> None:
@@ -53,6 +53,16 @@ def extend(variable: str, found: pd.Index, known: pd.Index) -> tuple[Ints, pd.In
             "count as different levels. Write them alike, in case, spaces and leading zeros."
         )
     return positions, new
+
+
+def check_tested(variable: str, found: pd.Index, known: pd.Index, tested: Sequence[str]) -> None:
+    """New labels in place of one that the formula tests for are probably that one under another name."""
+    new = extend(variable, found, known)[1]
+    if len(new) and (gone := [label for label in tested if label in known and label not in found]):
+        warn(
+            f"The formula tests {shown(plain_name(variable))} for {listing(gone)}, which the new data lack. "
+            f"They have {listing(new)}, which the fit lacks. If these mean the same, write them alike."
+        )
 
 
 def _append(found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:

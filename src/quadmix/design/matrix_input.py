@@ -12,8 +12,8 @@ from quadmix.design.frames import as_frame
 from quadmix.design.labels import plain
 from quadmix.design.rows import Indexed
 from quadmix.design.table import Column
-from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError
+from quadmix.wording import count_of, listing, shown
 
 
 def _is_sparse(matrix: Matrix) -> bool:

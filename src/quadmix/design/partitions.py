@@ -11,10 +11,10 @@ from quadmix.design.encoder import Encoder
 from quadmix.design.evaluation import Scope
 from quadmix.design.frames import column_names
 from quadmix.design.learning import announce, learn
+from quadmix.design.passes import Answers, Questions
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
-from quadmix.design.survey import Answers, Questions
 from quadmix.errors import DataError
 from quadmix.extras import require
 

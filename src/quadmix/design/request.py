@@ -11,8 +11,8 @@ from quadmix.design.formula import Formula, columns_of, parse_formula
 from quadmix.design.frames import require_columns
 from quadmix.design.response import Response
 from quadmix.design.transforms import TRANSFORMS
-from quadmix.design.wording import shown
 from quadmix.errors import FormulaError, QuadmixError
+from quadmix.wording import shown
 
 
 def check_context(context: object) -> None:

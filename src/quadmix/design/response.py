@@ -14,8 +14,8 @@ from quadmix.design.expressions import parse_expression
 from quadmix.design.formula import columns_of, plain_name
 from quadmix.design.frames import as_series
 from quadmix.design.table import Column, Table
-from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.wording import count_of, listing, shown
 
 
 @dataclass(frozen=True)

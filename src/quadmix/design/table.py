@@ -12,12 +12,13 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.labels import Labels, to_labels
-from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError
+from quadmix.wording import count_of, listing, shown
 
 _THREADED_ROWS = 250_000
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "b": "booleans", "M": "dates", "m": "dates"}
 DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d{4}(?: .*)?")
+AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]")
 _STANDS_FOR_A_NUMBER = re.compile(
     r"|[-.?*–—]+|#?n\.?/?a\.?|nan|<na>|null|none|missing|#[a-z/0]+[!?]|[-+]?\d+([.,' ]\d{3})*[.,]\d+",
     re.IGNORECASE,
@@ -137,15 +138,23 @@ def not_numbers(name: str, levels: pd.Index, kind: str) -> DataError:
 
 
 def refuse_misread_text(name: str, levels: pd.Index) -> None:
-    """Raise if a text predictor is many dates, or numbers with a stray value or a decimal comma."""
+    """Raise if a text predictor is many dates or amounts, or numbers with a stray value or comma."""
     sample = levels.to_numpy(dtype=object)[:: len(levels) // 200 + 1]
-    if not any(label.lstrip("+-. ")[:1].isdigit() for label in sample):
+    if not any(label.lstrip("+-. $€£¥")[:1].isdigit() for label in sample):
         return
     if len(levels) > 20 and all(map(DATE.fullmatch, sample)):
         raise DataError(
             f"Column {shown(name)} holds dates as text, such as {listing(levels, 3)}, and would become a "
             f"factor of {len(levels):,} levels. Make a number of days from pandas.to_datetime, or write "
             f"C({name}) if they are labels."
+        )
+    if len(levels) > 20 and sum(bool(AMOUNT.fullmatch(label.strip())) for label in sample) > 0.9 * len(
+        sample
+    ):
+        raise DataError(
+            f"Column {shown(name)} holds numbers with a unit, such as {listing(levels, 3)}, and would "
+            f"become a factor of {len(levels):,} levels. Strip the unit and convert it with "
+            f"pandas.to_numeric, or write C({name}) if they are labels."
         )
     parsed = _parsed(levels)
     numbers, strays = parsed[np.isfinite(parsed)], levels[~np.isfinite(parsed)]

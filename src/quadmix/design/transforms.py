@@ -178,6 +178,6 @@ TRANSFORMS: dict[str, tuple[Callable[..., Learner], Callable[[Floats, State], Fl
     "poly": (_poly, _polynomials),
     "bs": (_b_spline, partial(_spline, "bs")),
     "cr": (partial(_cubic_spline, "cr"), partial(_spline, "cr")),
-    "cs": (partial(_cubic_spline, "cr"), partial(_spline, "cr")),
+    "cs": (partial(_cubic_spline, "cr"), partial(_spline, "cr")),  # formulaic's other name for it
     "cc": (partial(_cubic_spline, "cc"), partial(_spline, "cc")),
 }

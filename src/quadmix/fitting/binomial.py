@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln
 
-from quadmix.arrays import Floats
-from quadmix.design.cells import distinct_rows
+from quadmix.arrays import Floats, totals
+from quadmix.design.repeats import distinct_rows
 from quadmix.design.rows import Rows
 from quadmix.errors import AccuracyWarning, warn
 from quadmix.fitting import checks
@@ -26,14 +25,15 @@ from quadmix.solvers.logistic import LogisticSolver
 from quadmix.solvers.skew import neglected
 from quadmix.solvers.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
 from quadmix.solvers.system import centring, prior_rows, rest_basis
-from quadmix.solvers.tilted import Sites, first_sites
+from quadmix.solvers.tilted import Sites, first_sites, log_choices
 
 _MOST_ROUNDS = 8
 
 
 def fit_binomial(problem: Problem, rows: Rows) -> Solution:
     """The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted."""
-    cells, log_choices = _collapsed(rows)
+    cells, log_ways = _collapsed(rows)
+    checks.check_answers(problem, cells)
     centre = np.append(rough_centre(cells)[:-1], 0.0)
     recipe = Recipe(problem.shapes, problem.path, centre)
     statistics = reduce_rows(replace(cells, frequencies=cells.trials), recipe)
@@ -46,7 +46,7 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
     design, tol = _design(problem, cells, frame), problem.tolerance(priors)
     checks.check_separation(problem, priors, cells.fixed.transposed(), design.successes, design.trials)
     basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
-    constant = prior_rows(priors, frame)[2] + log_choices
+    constant = prior_rows(priors, frame)[2] + log_ways
     sites, point = first_sites(design.successes, design.trials), None
     for _ in range(_MOST_ROUNDS):
         frozen, layout, tails = build_solver(
@@ -92,18 +92,10 @@ def _collapsed(rows: Rows) -> tuple[Rows, float]:
     """The distinct cells with their summed counts, and the log of the rows' binomial coefficients."""
     assert rows.y is not None and rows.trials is not None
     times = 1.0 if rows.frequencies is None else rows.frequencies
-    log_choices = 0.0
-    if rows.trials.max() > 1:
-        log_choices = float(
-            (
-                times * (gammaln(rows.trials + 1) - gammaln(rows.y + 1) - gammaln(rows.trials - rows.y + 1))
-            ).sum()
-        )
+    ways = float((times * log_choices(rows.y, rows.trials)).sum()) if rows.trials.max() > 1 else 0.0
     first, cell = distinct_rows(rows)
-    successes, trials = (
-        np.bincount(cell, times * counts, len(first)).astype(float) for counts in (rows.y, rows.trials)
-    )
-    return replace(rows.take(first), y=successes, trials=trials, frequencies=None), log_choices
+    successes, trials = (totals(cell, times * counts, len(first)) for counts in (rows.y, rows.trials))
+    return replace(rows.take(first), y=successes, trials=trials, frequencies=None), ways
 
 
 def _design(problem: Problem, cells: Rows, frame: Floats) -> CellDesign:

@@ -5,17 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.design.wording import listing
+from quadmix.design.rows import Rows
 from quadmix.errors import AccuracyWarning, DataError, PriorError, warn
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Fixed, Flat, HalfNormal
-from quadmix.priors.names import mean_name
+from quadmix.priors.names import with_means
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.columns import centred_products, perfect_fit, undetermined
 from quadmix.solvers.gaussian import GaussianSolver
 from quadmix.solvers.lead import Lead
 from quadmix.solvers.statistics import Statistics
+from quadmix.wording import listing
 
 _FAR = 15  # sds between a slope's column and zero
 
@@ -23,7 +24,7 @@ _FAR = 15  # sds between a slope's column and zero
 def check_design(problem: Problem, statistics: Statistics, centre: Floats, priors: ModelPriors) -> None:
     """Collinear columns, slopes far from zero, and factors with one level or with one row a level."""
     mean, products = centred_products(statistics, centre)
-    names = (*problem.fixed_names, *(mean_name(problem.terms[term]) for term in problem.mean_terms))
+    names = with_means(problem.fixed_names, problem.terms, problem.mean_terms)
 
     def described(columns: list[int]) -> str:
         listed = listing([names[column] for column in columns])
@@ -40,7 +41,9 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
                 f"The posterior is improper: {described([flat[column] for column in improper])}, and the "
                 "prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
             )
-        warn(f"The prior decides, as {described(tangled)}. Drop a column to let the data decide.")
+        splines = any(names[column].startswith(("cr(", "cc(", "cs(")) for column in tangled)
+        remedy = "Give the spline constraints='center'" if splines else "Drop a column"
+        warn(f"The prior decides, as {described(tangled)}. {remedy} to let the data decide.")
 
     for term, spread in zip(problem.terms, statistics.spreads, strict=True):
         far = spread.mean**2 * statistics.count > _FAR**2 * spread.squares
@@ -72,6 +75,16 @@ def check_outcome(problem: Problem, moments: DataMoments, priors: ModelPriors) -
         raise DataError(
             f"The outcome {problem.outcome!r} is {moments.y_mean:g} in every row used, so there is nothing "
             "to explain. Check the outcome column and any filter on the rows."
+        )
+
+
+def check_answers(problem: Problem, cells: Rows) -> None:
+    """A yes/no outcome that never varies."""
+    assert cells.y is not None
+    if not cells.y.any() or np.array_equal(cells.y, np.asarray(cells.trials)):
+        raise DataError(
+            f"The outcome {problem.outcome!r} is {'yes' if cells.y.any() else 'no'} in every row used, so "
+            "there is nothing to explain. Check the outcome's coding and any filter on the rows."
         )
 
 
@@ -132,11 +145,11 @@ def check_solution(problem: Problem, solution: Solution) -> None:
     """An error above `tol`, and default priors that the data push against."""
     posterior = solution.posterior
     if not posterior.error <= posterior.tol:
-        remedy = (
-            "Separation, or very few yes or no answers, make the approximation poor; tighter priors help."
-            if problem.binomial
-            else "Tighter priors on the scales, centred predictors or fewer terms usually help."
-        )
+        remedy = "Tighter priors on the scales, centred predictors or fewer terms usually help."
+        if problem.binomial and posterior.error < 0.05:
+            remedy = "A binomial posterior is approximate, and a smaller tol cannot refine that part."
+        elif problem.binomial:
+            remedy = "Separation, or few yes or no answers, make the approximation poor; tighter priors help."
         size = f"about {posterior.error:.2g} posterior sds, above tol={posterior.tol:g}"
         warn(f"The numerical error is {size}. {remedy}", AccuracyWarning)
     mean, sd = posterior.scale_moments()

@@ -90,7 +90,7 @@ class _Lines:
         self.roughness = np.maximum(waves[:, 0], waves[:, 1] / 10) / (2.5 * np.pi * fall)
 
     def below(self, cuts: Floats) -> tuple[Floats, Floats, Floats]:
-        """(cuts, lines) the mass under each cut; and for each cut the density and the interpolation's error."""
+        """(cuts, lines) the mass under each cut; and (cuts,) the density and the error of interpolating."""
         under = self.level < cuts[:, None, None]
         crossed = under[:, :, :-1] != under[:, :, 1:]
         which, line, cell = np.unravel_index(np.flatnonzero(crossed), crossed.shape)

@@ -10,7 +10,6 @@ from quadmix.integration.target import REACH, Target
 
 # Log densities bend over distances of about one in a log scale, however sharp their peaks are.
 _SCAN = np.array([-21, -15, -10, -7, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 10.5, 13.5, 17, 21])
-_HERE = int(np.flatnonzero(_SCAN == 0)[0])
 _STEP = 4e-3
 _MOST_CLIMBS = 12
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
-from quadmix.design.table import DATE
-from quadmix.design.wording import shown
+from quadmix.design.table import AMOUNT, DATE
 from quadmix.errors import DataError, warn
 from quadmix.io.source import Source, tidy
+from quadmix.wording import shown
 
 # Missing among numbers. Among labels they are labels.
 _MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
@@ -36,7 +36,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".",
 # A label is taken for a number only if nothing is lost: 6 and 6.0, but not 06, 1e5, 1.10 or 20 digits.
 _PLAIN = re.compile(r"(?=.{1,15}$)-?(?:0|[1-9]\d*)(?:[.,]0{1,2}|[.,]\d*[1-9])?", re.ASCII)
 _PADDED = re.compile(r"0\d+")
-_MEASURE = re.compile(rf"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]|{DATE.pattern}")
+_MEASURE = re.compile(f"{AMOUNT.pattern}|{DATE.pattern}")
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import codecs
 import re
 
-from quadmix.design.wording import shown
 from quadmix.errors import DataError, warn
 from quadmix.io.source import Source
+from quadmix.wording import shown
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,9 +11,9 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from quadmix.design.wording import count_of, shown
 from quadmix.errors import DataError
 from quadmix.io.source import Source, Wanted
+from quadmix.wording import count_of, shown
 
 HEAD = 60  # the header is looked for in this many rows
 _SEPARATORS = ",;\t| "

@@ -4,8 +4,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from quadmix.design.wording import closest, listing
 from quadmix.errors import DataError
+from quadmix.wording import closest, listing
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from quadmix.design.wording import shown
 from quadmix.errors import DataError
 from quadmix.io import formats
 from quadmix.io.cells import Cells, whole_if_possible
@@ -18,9 +17,11 @@ from quadmix.io.decoding import decode
 from quadmix.io.files import read_bytes, reading
 from quadmix.io.grid import split_text
 from quadmix.io.source import Source, Wanted, tidy
+from quadmix.wording import shown
 
 _ARROW = re.compile(rb"PAR1\x15|ARROW1\0")
 _EXCEL = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0")
+_CODE = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+|,\d\d?)?", re.ASCII)
 _STATISTICAL = re.compile(rb"\$FL[23]|<stata_dta>|[h-s][\x01\x02]\x01")
 
 
@@ -33,6 +34,11 @@ class Kinds:
     matched: Collection[str] = ()  # text, as they are text in the other file or in the fit
     groups: Collection[str] = ()  # labels, which stay numbers if they are plain numbers
     missing: Collection[str] = ()  # not names: more cells that mark a missing value
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """-99 marks -99.0 too, however the file writes it."""
+        return [float(cell.replace(",", ".")) for cell in self.missing if _CODE.fullmatch(cell)]
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,9 @@ class Table:
             marks = {c.decimals for c in cells if c.name not in labels and len(c.decimals) == 1}
             columns = {column.name: self._interpreted(column, kinds, marks) for column in cells}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.stored)))
+        for name in frame.select_dtypes("number") if kinds.missing_numbers else ():
+            if (gone := frame[name].isin(kinds.missing_numbers)).any():
+                frame[name] = frame[name].mask(gone)
         # As categories, labels that look like numbers are not questioned again.
         return frame.astype({name: "category" for name in kinds.labels if name in frame})
 
@@ -77,6 +86,7 @@ class Table:
         numeric = column.dtype.kind in "iufb"
         if kinds.missing:
             gone = [code for code, label in names.items() if label in kinds.missing]
+            gone += kinds.missing_numbers if column.dtype.kind in "iuf" else []
             column = column.mask(column.astype(str).isin(kinds.missing) | column.isin(gone))
         if names and name not in kinds.numbers and column.isin(names).any():
             return self._labelled(column, names, kinds)

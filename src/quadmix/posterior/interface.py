@@ -66,6 +66,10 @@ class Posterior(Protocol):
         """Of any mean or sd, in posterior sds."""
 
     @property
+    def tol(self) -> float:
+        """The error that was asked for."""
+
+    @property
     def log_evidence(self) -> float:
         """Counts a flat prior as the density 1."""
 

@@ -1,5 +1,7 @@
 """The names of the parameters."""
 
+from collections.abc import Iterable, Sequence
+
 from quadmix.design.rows import Term
 
 INTERCEPT = "Intercept"
@@ -32,3 +34,10 @@ def scale_names(terms: tuple[Term, ...], has_sigma: bool) -> tuple[str, ...]:
     """The names of all scales, in the posterior's order."""
     names = tuple(name for term in terms for name in sd_names(term) + cor_names(term))
     return (*names, SIGMA) if has_sigma else names
+
+
+def with_means(
+    fixed_names: Iterable[str], terms: Sequence[Term], mean_terms: Iterable[int]
+) -> tuple[str, ...]:
+    """The fixed effects, then the group means."""
+    return (*fixed_names, *(mean_name(terms[term]) for term in mean_terms))

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from quadmix.arrays import Floats, Matrix
-from quadmix.design.wording import listing, shown
 from quadmix.errors import PriorError
+from quadmix.wording import listing, shown
 
 MAX_LEVELS = 5_000
 _MAX_ENTRIES = 4 * MAX_LEVELS**2

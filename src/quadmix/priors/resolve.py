@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,7 @@ from quadmix.errors import PriorError
 from quadmix.priors.defaults import CORRELATION, DataMoments, Defaults
 from quadmix.priors.distributions import LKJ, CentredNormal, CoefficientPrior, Normal, ScalePrior
 from quadmix.priors.given import Priors, coefficient_prior
-from quadmix.priors.names import INTERCEPT, SIGMA, cor_names, mean_name, sd_names
-
-__all__ = ["ModelPriors", "Priors", "priors_in_force", "resolve"]
+from quadmix.priors.names import INTERCEPT, SIGMA, cor_names, sd_names, with_means
 
 _NONE_GIVEN = Priors()
 _KEYS_SHOWN = 30
@@ -54,7 +53,7 @@ def resolve(
     defaulted: list[str] = []
 
     means = _group_means(group_means, terms)
-    names = (*fixed_names, *(mean_name(terms[index]) for index in means))
+    names = with_means(fixed_names, terms, means)
     given = _given_coefficients(user, names, list(means.values()), moments)
     defaulted += [name for j, name in enumerate(names) if j not in given]
     coefficients = [given.get(j) or default.coefficient(j, names) for j in range(len(names))]
@@ -82,7 +81,7 @@ def resolve(
 
 def priors_in_force(priors: ModelPriors, fixed_names: Sequence[str], terms: tuple[Term, ...]) -> Priors:
     """What `fit.priors` shows. `resolve` turns it back into the same priors, whatever the rows."""
-    names = (*fixed_names, *(mean_name(terms[index]) for index in priors.mean_terms))
+    names = with_means(fixed_names, terms, priors.mean_terms)
     fixed = dict(zip(names, priors.coefficients, strict=True))
     for j in np.flatnonzero(np.count_nonzero(priors.mixing, axis=1) > 1):
         prior, row = priors.coefficients[j], priors.mixing[j]
@@ -196,8 +195,6 @@ def _squeezed(key: object) -> str:
 
 
 def _choices(key: object, keys: Iterable[str]) -> str:
-    from difflib import get_close_matches
-
     valid = list(keys)
     if not valid:
         return "It has no parameter of that kind, so leave the argument out."

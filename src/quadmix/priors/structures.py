@@ -8,10 +8,10 @@ import pandas as pd
 
 from quadmix.arrays import Floats
 from quadmix.design.labels import joined, plain, texts
-from quadmix.design.wording import listing
 from quadmix.errors import PriorError
 from quadmix.priors import bases, reading
 from quadmix.priors.walk_order import listed_positions, natural_positions
+from quadmix.wording import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
-from quadmix.design.wording import listing
 from quadmix.errors import PriorError, warn
+from quadmix.wording import listing
 
 _NUMBER = r"\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?"
 _AMOUNT = rf"[$€£]?({_NUMBER})(k?)"
@@ -17,7 +17,7 @@ _ABOVE = re.compile(
 )
 _BETWEEN = re.compile(rf"{_AMOUNT}(?: ?(?:-|–|—|to) ?{_AMOUNT})?")
 _INTERVAL = re.compile(r"[(\[](-?\d+(?:\.\d+)?|-inf), ?(-?\d+(?:\.\d+)?|inf)[)\]]")
-_PERIOD = re.compile(r"(\d{4})[-/ ]?([qmw-])(\d\d?)")
+_PERIOD = re.compile(r"(\d{4})[-/ ]?([qm-])(\d\d?)")
 _PERIODS_A_YEAR = {"q": 4, "m": 12, "-": 12}
 
 
@@ -92,8 +92,9 @@ def _periods(labels: list[str]) -> Floats | None:
         return None if days.hasnans else _values(days)
     found = [match for label in labels if (match := _PERIOD.fullmatch(label))]
     marks = {match[2] for match in found}
-    if len(found) < len(labels) or len(marks) != 1 or (count := _PERIODS_A_YEAR.get(marks.pop())) is None:
+    if len(found) < len(labels) or len(marks) != 1:
         return None
+    count = _PERIODS_A_YEAR[marks.pop()]
     years, parts = np.array([(match[1], match[3]) for match in found], dtype=float).T
     return years * count + parts if parts.min() >= 1 and parts.max() <= count else None
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.encoder import Encoder
-from quadmix.design.wording import shown
 from quadmix.errors import DataError, QuadmixError
 from quadmix.results.draws import trials_of
 from quadmix.results.fit import Fit
@@ -15,6 +14,7 @@ from quadmix.results.loo import error_of_sum
 from quadmix.results.newdata import own_cells
 from quadmix.results.parameters import flat_priors
 from quadmix.results.record import Record
+from quadmix.wording import shown
 
 
 def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:

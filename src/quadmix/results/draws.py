@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, gammaln, log_expit
+from scipy.special import expit, log_expit
 
 from quadmix.arrays import Floats
 from quadmix.design.rows import Rows
@@ -10,6 +10,7 @@ from quadmix.results.linear import Cells
 from quadmix.results.record import Record
 from quadmix.results.simulation import Seed, Simulation
 from quadmix.results.tables import check_draws
+from quadmix.solvers.tilted import log_choices
 
 
 def sample(record: Record, draws: int, seed: Seed) -> pd.DataFrame:
@@ -57,8 +58,7 @@ def log_likelihood_draws(simulation: Simulation, cells: Cells) -> Floats:
         y, linear = outcomes[block.rows], block.values
         if cells.record.binomial:
             n = trials[block.rows]
-            ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-            out[block.rows, block.draws] = ways + y * linear + n * log_expit(-linear)
+            out[block.rows, block.draws] = log_choices(y, n) + y * linear + n * log_expit(-linear)
         else:
             sd = noise[block.rows] * block.sigma
             out[block.rows, block.draws] = -(((y - linear) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))

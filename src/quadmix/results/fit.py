@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
-from quadmix.io.records import save
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
 from quadmix.results import parameters, variance
@@ -21,6 +20,7 @@ from quadmix.results.newdata import Groups, own_cells, to_predict
 from quadmix.results.poststratify import poststratify, sample_poststratified
 from quadmix.results.predict import predict, sample_predictions
 from quadmix.results.record import Record
+from quadmix.results.saving import save
 from quadmix.results.simulation import Seed
 from quadmix.results.summary import Summary
 

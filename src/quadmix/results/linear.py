@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.design.cells import distinct_rows
+from quadmix.arrays import Floats, Ints, Matrix, totals
+from quadmix.design.repeats import distinct_rows
 from quadmix.design.rows import Indexed, Rows
 from quadmix.posterior.interface import Combinations
 from quadmix.results.record import Record
@@ -87,11 +87,6 @@ class Cells:
         ]
         kept = tuple(None if new is None else g for g, new in zip(groups, self.new_levels, strict=True))
         return Combinations(np.column_stack([fixed, *means]) if means else fixed, kept, offset)
-
-
-def totals(codes: Ints, values: Floats, size: int) -> Floats:
-    """The sum of the values that share each code."""
-    return np.asarray(np.bincount(codes, values, size), dtype=float)
 
 
 def _sum_pairs(

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
-from quadmix.arrays import Floats, Ints
-from quadmix.design.cells import distinct_rows
+from quadmix.arrays import Floats, Ints, totals
+from quadmix.design.repeats import distinct_rows
 from quadmix.design.rows import Indexed, Rows
-from quadmix.design.wording import listing
 from quadmix.errors import AccuracyWarning, DataError, QuadmixError, warn
 from quadmix.posterior.held_out import BinomialRows, GaussianRows, blocks_of_rows, single_rows, touched
 from quadmix.posterior.leave_out import Scores, score
@@ -20,6 +18,8 @@ from quadmix.results.draws import noise_variances
 from quadmix.results.linear import Cells
 from quadmix.results.record import Record
 from quadmix.solvers.conditional import Conditional
+from quadmix.solvers.tilted import log_choices
+from quadmix.wording import listing
 
 _WIDEST_LEVEL = 500
 
@@ -89,11 +89,9 @@ def _parts(rows: Rows, first: Ints, part: Ints, times: Floats) -> BinomialRows:
     """The sums of the rows, each taken `times` times, that make up each part. `first` is a row of each."""
     assert rows.y is not None and rows.trials is not None
     cell, copies = distinct_rows(rows)[1], 1.0 if rows.frequencies is None else rows.frequencies
-    choices = gammaln(rows.trials + 1) - gammaln(rows.y + 1) - gammaln(rows.trials - rows.y + 1)
-    own = (np.bincount(part, times * values).astype(float) for values in (rows.y, rows.trials, choices))
-    whole = (
-        np.bincount(cell, copies * values).astype(float)[cell[first]] for values in (rows.y, rows.trials)
-    )
+    choices = log_choices(rows.y, rows.trials)
+    own = (totals(part, times * values) for values in (rows.y, rows.trials, choices))
+    whole = (totals(cell, copies * values)[cell[first]] for values in (rows.y, rows.trials))
     return BinomialRows(next(own), next(own), next(own), cell[first], *whole)
 
 

@@ -13,12 +13,12 @@ from quadmix.design.frames import as_frame, column_names
 from quadmix.design.response import checked, per_row
 from quadmix.design.rows import Indexed
 from quadmix.design.table import Column
-from quadmix.design.wording import count_of, listing, shown
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.results.linear import Cells
 from quadmix.results.parameters import find_factor
 from quadmix.results.record import Record
 from quadmix.results.tables import check_choice
+from quadmix.wording import count_of, listing, shown
 
 Groups: TypeAlias = bool | str | Iterable[str]
 
@@ -148,7 +148,10 @@ def _same_rows(record: Record, encoded: Encoded) -> bool:
     assert rows.y is not None
     mean = np.average(rows.y if rows.offset is None else rows.y - rows.offset, weights=rows.frequencies)
     same_mean = record.binomial or bool(abs(mean - moments.y_mean) <= 1e-9 * moments.y_rms)
-    return same_mean and not any(map(len, encoded.new_levels))
+    counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
+    means = rows.fixed.sums(np.zeros(len(rows), np.intp), 1, counts / counts.sum())[0]
+    same_columns = record.binomial or (np.abs(means - moments.fixed_mean) <= 1e-9 * moments.fixed_rms).all()
+    return same_mean and bool(same_columns) and not any(map(len, encoded.new_levels))
 
 
 def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:

@@ -12,7 +12,6 @@ from scipy.special import ndtr
 
 from quadmix.arrays import Ints, Matrix
 from quadmix.design.labels import plain
-from quadmix.design.wording import listing
 from quadmix.errors import PriorError, QuadmixError, warn
 from quadmix.posterior.interface import Combinations
 from quadmix.priors.distributions import Flat
@@ -20,6 +19,7 @@ from quadmix.priors.names import INTERCEPT
 from quadmix.priors.resolve import priors_in_force
 from quadmix.results.record import Record
 from quadmix.results.tables import as_table, check_covariance, cuts, estimates
+from quadmix.wording import listing
 
 _NAMES_SEARCHED = 5_000
 
@@ -68,7 +68,9 @@ def covariance(record: Record, names: str | Iterable[str] | None) -> pd.DataFram
     if names is None:
         positions = np.arange(record.starts[-1])
     else:
-        positions = _positions(record, [names] if isinstance(names, str) else list(names))
+        positions = _positions(
+            record, [*names] if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        )
     check_covariance(len(positions), "coefficients", "Name those that you need: cov([...]).")
     values = np.empty((0, 0))
     if len(positions):

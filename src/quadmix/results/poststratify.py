@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from quadmix.design.wording import count_of, listing
 from quadmix.errors import warn
 from quadmix.results.census import Census
 from quadmix.results.draws import as_draws
-from quadmix.results.scale import mark_scale, scale_of
+from quadmix.results.outcome import mark_scale, scale_of
 from quadmix.results.shares import share_draws, share_estimates
 from quadmix.results.simulation import Seed, Simulation
 from quadmix.results.tables import (
@@ -17,6 +16,7 @@ from quadmix.results.tables import (
     cuts,
     estimates,
 )
+from quadmix.wording import count_of, listing
 
 
 def poststratify(census: Census, prob: float, *, with_cov: bool) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -26,7 +26,7 @@ def poststratify(census: Census, prob: float, *, with_cov: bool) -> tuple[pd.Dat
     if record.binomial:
         values, covariance = share_estimates(census, probabilities, with_cov=with_cov)
     else:
-        combinations = census.mean_rows()
+        combinations = census.mean_rows
         values = estimates(record.posterior, combinations, probabilities)
         covariance = record.posterior.covariance(combinations) if with_cov else None
         if record.binary_outcome and (outside := (values[:, 0] < 0) | (values[:, 0] > 1)).any():
@@ -49,7 +49,7 @@ def sample_poststratified(census: Census, draws: int, seed: Seed) -> pd.DataFram
         for areas, shares in share_draws(simulation, census):
             values[areas] = shares
     else:
-        values = simulation.matrix(census.mean_rows(), census.cells.new_levels)
+        values = simulation.matrix(census.mean_rows, census.cells.new_levels)
     table = as_draws(values, census.index)
     table.attrs["scale"] = scale_of(record)
     return table

@@ -12,7 +12,7 @@ from quadmix.results.draws import as_draws, noise_variances, outcome_draws, tria
 from quadmix.results.linear import Cells
 from quadmix.results.logistic import count_quantiles, probability_moments
 from quadmix.results.newdata import NewData
-from quadmix.results.scale import mark_scale, scale_of
+from quadmix.results.outcome import mark_scale, scale_of
 from quadmix.results.simulation import Seed, Simulation
 from quadmix.results.tables import as_table, check_draws, cuts, estimates
 

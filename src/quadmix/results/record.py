@@ -14,7 +14,7 @@ from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows, Term
 from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.names import effect_names, mean_name, scale_names
+from quadmix.priors.names import effect_names, scale_names, with_means
 from quadmix.priors.resolve import ModelPriors
 
 
@@ -31,7 +31,6 @@ class Record:
     structures: dict[str, str]  # a description, by the term's name
     family: str
     posterior: Posterior
-    tol: float
     binary_outcome: bool
 
     @property
@@ -62,7 +61,7 @@ class Record:
     @cached_property
     def fixed_names(self) -> tuple[str, ...]:
         """The fixed effects, then the group means."""
-        return (*self.encoder.fixed_names, *(mean_name(self.terms[t]) for t in self.priors.mean_terms))
+        return with_means(self.encoder.fixed_names, self.terms, self.priors.mean_terms)
 
     @cached_property
     def scale_names(self) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ _TINY = np.finfo(float).tiny
 def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) -> tuple[Floats, Floats | None]:
     """(areas, 5) estimates, and if wanted their covariance."""
     record = census.cells.record
-    simulation, mean_rows = Simulation.balanced(record), census.mean_rows()
+    simulation, mean_rows = Simulation.balanced(record), census.mean_rows
     values, scaled = np.empty((len(census.index), 5)), []
     for areas, draws in share_draws(simulation, census):
         guide = mean_rows.take(areas)

@@ -9,14 +9,14 @@ import pandas as pd
 
 from quadmix.arrays import Bools
 from quadmix.design.encoder import Encoder
-from quadmix.design.wording import count_of, listing
 from quadmix.priors.distributions import Normal
 from quadmix.priors.resolve import priors_in_force
 from quadmix.results import parameters
 from quadmix.results.digits import ESTIMATES, estimates_as_text
+from quadmix.results.outcome import is_transformed
 from quadmix.results.record import Record
 from quadmix.results.render import escape, grid
-from quadmix.results.scale import is_transformed
+from quadmix.wording import count_of, listing
 
 _NOTICEABLE = 0.2  # of a posterior sd, or of the posterior's precision
 _UNSEEN = 2e-4  # of a posterior sd: an error well under the last digit that is printed
@@ -151,7 +151,7 @@ def _notes(record: Record, moved: Sequence[str] | pd.Index) -> list[str]:
     else:
         notes.append("Priors: defaults, in the units of the data.")
     kind = "The posterior is approximate; estimated error" if record.binomial else "Numerical error"
-    missed = f", above tol={record.tol:g}" if posterior.error > record.tol else ""
+    missed = f", above tol={posterior.tol:g}" if posterior.error > posterior.tol else ""
     notes.append(f"Method: {posterior.method}. {kind}: {_rounded_up(posterior.error)} posterior sds{missed}.")
     return notes
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from quadmix.arrays import Floats, Matrix
+from quadmix.arrays import Floats, Matrix, totals
 from quadmix.design.rows import Indexed, Rows
 from quadmix.errors import QuadmixError
 from quadmix.posterior.interface import Draws
 from quadmix.priors.distributions import Fixed
 from quadmix.results.draws import noise_variances, trials_of
-from quadmix.results.linear import Cells, totals
+from quadmix.results.linear import Cells
 from quadmix.results.record import Record
 from quadmix.results.simulation import Simulation
 from quadmix.results.tables import as_table, cuts, estimates_of_draws

@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, gammaln
 
 from quadmix.arrays import Floats
 from quadmix.progress import batches
@@ -40,6 +40,12 @@ class Tilted(NamedTuple):
         """The third and fourth, once the first two match."""
         first, second, third, fourth = self.moments
         return third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
+
+
+def log_choices(successes: Floats, trials: Floats) -> Floats:
+    """The logs of the binomial coefficients."""
+    logs: Floats = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+    return logs
 
 
 def log_ratio(successes: Floats, trials: Floats, sites: Sites, eta: Floats) -> Floats:

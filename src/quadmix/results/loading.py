@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from quadmix.design.request import check_context
-from quadmix.io.records import read_record, with_context
 from quadmix.results.fit import Fit
+from quadmix.results.saving import read_record, with_context
 
 
 def load(path: str | os.PathLike[str], *, context: Mapping[str, Callable[..., Any]] | None = None) -> Fit:

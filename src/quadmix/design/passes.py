@@ -12,13 +12,13 @@ from quadmix.arrays import Floats, Ints
 from quadmix.design.algebra import Product
 from quadmix.design.coding import Numeric
 from quadmix.design.evaluation import Scope, blaming
-from quadmix.design.expressions import parse_expression, quote
+from quadmix.design.expressions import parse_expression, quote, tested_labels, unquote
 from quadmix.design.labels import Labels, cross, locate, plain
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport
 from quadmix.design.transforms import Basis, State
-from quadmix.design.wording import shown
 from quadmix.errors import FormulaError
+from quadmix.wording import shown
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,9 @@ class Questions:
                 if answers.kinds[name] == "text" and quote(name) not in answers.labels:
                     self._record(quote(name), scope, answers)
             self._check_row_by_row(text, scope)
+        for column, _ in (pair for text in formula.outcomes for pair in tested_labels(text)):
+            if answers.kinds.get(unquote(column)) == "text":
+                self._record(column, scope, answers)
         for product in self.products:
             flags = [text for text in product if is_flag(text, answers.kinds)]
             fixed = tuple(text for text in product if answers.shapes.get(text, True) is None or text in flags)

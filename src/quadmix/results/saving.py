@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from quadmix.design import coding, columns, encoder, matrices, response, rows
 from quadmix.errors import DataError, PriorError, QuadmixError
 from quadmix.integration import axis, grid, lattice, sample, target
@@ -74,7 +76,19 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
                 f"The prior {prior!r} is a class of your own, and a saved fit holds no code. Use a "
                 "distribution that scipy.stats provides, or store the fit with pickle."
             )
+    if record.index is not None:
+        record = replace(record, index=_own_labels(record.index))
     container.write(with_context(record, {}), _name(path), CLASSES, VERSION)
+
+
+def _own_labels(index: pd.Index) -> pd.Index:
+    """An index can still hold the labels of rows that were dropped, and those are not the fit's to share."""
+    if isinstance(index, pd.MultiIndex):
+        used: Any = index.remove_unused_levels()
+        index = used.set_levels([*map(_own_labels, used.levels)])
+    if isinstance(index, pd.CategoricalIndex):
+        return pd.CategoricalIndex(pd.Categorical(index).remove_unused_categories(), name=index.name)
+    return index
 
 
 def read_record(path: str | os.PathLike[str]) -> Record:
