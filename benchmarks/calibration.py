@@ -129,6 +129,8 @@ def one_round(
 ) -> pd.DataFrame:
     """For each quantity, the truth's rank on (0, 1) and whether each interval holds it."""
     survey, parameters, means = simulate(scenario, census, rng)
+    while survey["y"].nunique() == 1:  # refused; choosing by the data alone leaves the ranks uniform
+        survey, parameters, means = simulate(scenario, census, rng)
     fit = qm.fit(
         scenario.formula,
         survey,

@@ -1,5 +1,7 @@
 """Yes/no outcomes against exact integration, on simulated data."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,9 +44,10 @@ def test_against_exact_integration(name):
     data, tol = CASES[name]
     X = np.column_stack([np.ones(len(data)), data.x])
     truth = logistic(data.y, X, data.g, sd=stats.halfnorm(0, 1.5), fixed=(0, 2.5), trials=data.n)
-    fit = binomial("y ~ x + (1|g)", data, trials="n")
+    with pytest.warns(qm.AccuracyWarning) if tol > 0.05 else nullcontext():
+        fit = binomial("y ~ x + (1|g)", data, trials="n")
     mean, sd = np.append(truth.mean, truth.scale_mean), np.append(truth.sd, truth.scale_sd)
-    assert max(np.abs((fit.mean - mean) / sd).max(), np.abs(fit.sd / sd - 1).max()) <= min(tol, 4 * fit.error)
+    assert max(np.abs((fit.mean - mean) / sd).max(), np.abs(fit.sd / sd - 1).max()) <= min(tol, fit.error)
     ends = fit.fixef()[["lower", "upper"]] - truth.fixed_quantiles([0.025, 0.975])
     assert np.abs(ends / sd[:2, None]).max().max() <= 2 * tol
     assert fit.log_marginal_likelihood == pytest.approx(truth.log_marginal_likelihood, abs=tol)

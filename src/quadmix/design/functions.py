@@ -48,7 +48,7 @@ _ADVICE = {
     ),
     "lag shift diff cumsum rank": "It depends on the other rows. Compute it as a column of the data.",
     "s t2 te ti gp ns": (
-        "For a smooth curve use a spline, bs(x, df=5) or cr(x, df=5), or a group term (1|x) with "
+        "For a smooth curve use a spline such as bs(x, df=5), or a group term (1|x) with "
         "structure={'1|x': quadmix.RandomWalk()}."
     ),
     "mo ar arma": "For ordered levels use (1|x) with structure={'1|x': quadmix.RandomWalk()}.",

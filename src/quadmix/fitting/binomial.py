@@ -67,7 +67,9 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
     around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
     if 0 < len(design.effects) <= MOST_EFFECTS and neglected(solver, around).by_level > tol / 5:
         solver = replace(solver, by_level=True)
-    rule = integrate(solver, tol * 0.9)
+    with solver.remembering():
+        rule = integrate(solver, tol * 0.9)
+        kept = kept_conditionals(solver, rule.nodes)
     missed = neglected(solver, rule.nodes)
     if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
         warn(
@@ -76,7 +78,6 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
             "sds. Take such intervals from sample().",
             AccuracyWarning,
         )
-    kept = kept_conditionals(solver, rule.nodes)
     mean, sd = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
     error = float(np.hypot(rule.error, missed.error + rule.rounding))
     posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)

@@ -8,6 +8,8 @@ import numpy as np
 
 from quadmix.arrays import Floats, Matrix
 
+BALANCED_DRAWS = 4096
+
 
 @dataclass(frozen=True)
 class Combinations:
@@ -98,4 +100,4 @@ class Posterior(Protocol):
         """Independent draws, in batches."""
 
     def balanced_draws(self) -> Iterator[Draws]:
-        """Some thousands of stratified, antithetic draws for nonlinear summaries; the same on every call."""
+        """`BALANCED_DRAWS` stratified, antithetic draws for nonlinear summaries; the same on every call."""

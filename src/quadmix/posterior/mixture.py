@@ -14,7 +14,7 @@ from quadmix.posterior import moments
 from quadmix.posterior.coefficients import unbounded
 from quadmix.posterior.draws import Drawn, draw, draw_size
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
-from quadmix.posterior.interface import Combinations, Components, Draws
+from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Components, Draws
 from quadmix.posterior.quantiles import mixture_quantiles, quantile_features
 from quadmix.progress import batches, showing
 from quadmix.solvers.conditional import Conditional, Solver
@@ -24,7 +24,6 @@ from quadmix.solvers.tails import Tails
 
 _KEPT = 30_000_000  # numbers: the nodes' Gaussians are kept in memory up to this size
 _PROBES = 20
-_BALANCED_DRAWS = 4096
 _SEED = 20_220_101
 
 
@@ -122,7 +121,7 @@ class Mixture:
             yield from self._draws(nodes, conditional, node, np.zeros_like(node), rng, False)
 
     def balanced_draws(self) -> Iterator[Draws]:
-        rng, nodes, pairs = np.random.default_rng(_SEED), self.rule.nodes, _BALANCED_DRAWS // 2
+        rng, nodes, pairs = np.random.default_rng(_SEED), self.rule.nodes, BALANCED_DRAWS // 2
         picks = np.searchsorted(np.cumsum(nodes.weights), (np.arange(pairs) + 0.5) / pairs)
         outer, inner = np.divmod(picks.clip(max=nodes.weights.size - 1), nodes.weights.shape[1])
         for conditional in self.conditionals():

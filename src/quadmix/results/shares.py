@@ -59,7 +59,9 @@ def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice,
                 areas: Ints = np.unique(part.indices).astype(np.intp)
                 weights[block.rows.start] = areas, part[areas]
             areas, matrix = weights[block.rows.start]
-            out[areas, block.draws] += matrix @ _expit(block.values)
+            # Summaries of draws are good to three digits, so single precision loses them nothing.
+            chances = _expit(block.values.astype(np.float32) if simulation.seed is None else block.values)
+            out[areas, block.draws] += matrix @ chances
         yield slice(start, start + len(out)), np.minimum(out, 1, out=out)
 
 

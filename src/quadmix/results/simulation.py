@@ -13,7 +13,7 @@ from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.labels import texts
 from quadmix.design.rows import Term
 from quadmix.errors import QuadmixError
-from quadmix.posterior.interface import Combinations, Draws
+from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Draws
 from quadmix.results.linear import Cells
 from quadmix.results.record import Record
 
@@ -41,6 +41,7 @@ class Simulation:
     record: Record
     count: int
     seed: int | None  # None for the posterior's balanced draws
+    kept: tuple[Draws, ...] = ()  # those, if they are few enough to hold
 
     @classmethod
     def random(cls, record: Record, count: int, seed: Seed) -> "Simulation":
@@ -53,7 +54,8 @@ class Simulation:
 
     @classmethod
     def balanced(cls, record: Record) -> "Simulation":
-        return cls(record, sum(len(batch.sigma) for batch in record.posterior.balanced_draws()), None)
+        small = BALANCED_DRAWS * record.starts[-1] <= _NEW_NUMBERS
+        return cls(record, BALANCED_DRAWS, None, tuple(record.posterior.balanced_draws()) if small else ())
 
     def noise(self) -> np.random.Generator:
         """A generator for residual noise, independent of the parameters' draws."""
@@ -62,7 +64,8 @@ class Simulation:
     def batches(self) -> Iterator[tuple[slice, Draws]]:
         posterior, start = self.record.posterior, 0
         rng = np.random.default_rng([self.seed or 0, 2])
-        for batch in posterior.balanced_draws() if self.seed is None else posterior.draws(self.count, rng):
+        drawn = posterior.balanced_draws() if self.seed is None else posterior.draws(self.count, rng)
+        for batch in self.kept or drawn:
             yield slice(start, start + len(batch.sigma)), batch
             start += len(batch.sigma)
 

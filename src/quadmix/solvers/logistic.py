@@ -6,6 +6,7 @@ variances; that removes the bias where a level has few binary rows.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from quadmix.solvers.rest import natural_root, scaled_system
 from quadmix.solvers.tilted import Sites, Tilted, tilt, updated
 
 _MOST_PASSES = 80
+_REMEMBERED = 3_000_000  # cells times nodes
 
 
 class Gaussian(NamedTuple):
@@ -44,6 +46,7 @@ class Settled(NamedTuple):
     sites: Sites
     log_mass: Floats  # (N,) the approximate marginal likelihood
     unrest: Floats  # (N,) how far the last pass still moved it
+    skews: Floats  # (2, cells, N) at the last pass: see `Conditional.sites`
 
 
 @dataclass(frozen=True)
@@ -83,10 +86,14 @@ class LogisticSolver(OnScaleSpace):
         logs, jacobian = self.space.log_scales(points)
         roots, density = self.space.roots(points, logs)
         density += jacobian + self.constant + self.space.log_prior(logs, np.zeros((len(points), 1)))[:, 0]
-        unrest = np.empty(len(points))
+        unrest, memory = np.empty(len(points)), vars(self).get("_memory")
+        if memory:
+            memory.clear()
         for rows in self._batches(len(points), "Integrating"):
             own = [root[rows] for root in roots]
             settled = self.settle(own, rows.stop - rows.start)
+            if memory is not None and len(points) * len(self.cells.trials) <= _REMEMBERED:
+                memory[points[rows].tobytes()] = settled
             density[rows] += settled.log_mass
             if self.by_level:
                 found = self.solve(own, settled.sites)
@@ -100,11 +107,11 @@ class LogisticSolver(OnScaleSpace):
         roots = self.roots(nodes.points)
         for rows in self._batches(len(nodes), "Coefficients"):
             own, count = [root[rows] for root in roots], rows.stop - rows.start
-            sites = self.settle(own, count).sites
+            remembered = vars(self).get("_memory", {}).pop(nodes.points[rows].tobytes(), None)
+            sites, _, _, skews = remembered or self.settle(own, count)
             found = self.solve(own, sites)
-            mean, sd, tilted = self.tilted(found, sites)
             if self.by_level:
-                pull = level_correction(self.cells, found.variance, sites, mean, sd, tilted)[1]
+                pull = level_correction(self.cells, found.variance, sites, *self.tilted(found, sites))[1]
                 sites = sites._replace(shift=sites.shift + pull)
                 found = self.solve(own, sites)
             nothing = np.zeros((count, 1, 0))
@@ -120,8 +127,17 @@ class LogisticSolver(OnScaleSpace):
                 nothing,
                 found.root,
                 np.ones(found.root.shape[:2]),
-                np.array([*sites, tilted.cumulants[0] / (6 * sd**3), sd**2]),
+                np.array([*sites, *skews]),
             )
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within this, `conditionals` need not settle again the batches that `evaluate` has just settled."""
+        vars(self)["_memory"] = {}
+        try:
+            yield
+        finally:
+            del vars(self)["_memory"]
 
     def roots(self, points: Floats) -> list[Floats]:
         return self.space.roots(points, self.space.log_scales(points)[0])[0]
@@ -133,7 +149,8 @@ class LogisticSolver(OnScaleSpace):
         """Pass over the cells until each node's sites stop moving."""
         cells, goal = self.cells, precision or self.tol / 5
         sites = Sites(*(np.repeat(part, count, axis=1) for part in self.sites))
-        result = Settled(Sites(*map(np.empty_like, sites)), np.full(count, np.inf), np.full(count, np.inf))
+        never, skews = np.full(count, np.inf), np.empty((2, *sites.shift.shape))
+        result = Settled(Sites(*map(np.empty_like, sites)), never, never.copy(), skews)
         active: Ints = np.arange(count)
         damping, last_mean, last_step = (
             np.ones(count),
@@ -160,7 +177,8 @@ class LogisticSolver(OnScaleSpace):
             going = (unrest > goal) & (number < _MOST_PASSES - 1)
             last_mean, last_step = mean, step
             if not going.all():
-                for kept, part in zip(result.sites, sites, strict=True):
+                last = tilted.cumulants[0] / (6 * sd * sd * sd), sd * sd
+                for kept, part in zip((*result.sites, *result.skews), (*sites, *last), strict=True):
                     kept[:, active[~going]] = part[:, ~going]
                 if not going.any():
                     break
