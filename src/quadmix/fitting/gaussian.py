@@ -53,7 +53,9 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
         again = reduce(replace(recipe, mix=mix, careful=careful))
         rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
         better = integrate(rebuilt[0], tol)
-        if better.error + better.rounding < rule.error + rule.rounding:
+        # Cross-products can lose a tail altogether, and its rounding with it, so their figure is too kind.
+        doubt = 30 if careful and solver.lead.root is None else 1
+        if better.error + better.rounding < rule.error + doubt * rule.rounding:
             (solver, layout, tails), rule = rebuilt, better
         if not rule.rounding < before / 10:
             break

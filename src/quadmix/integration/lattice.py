@@ -217,7 +217,7 @@ class Lattice:
             return 0.0, 0.0, True
 
         parts = tests @ waves(along.shape[1])
-        errors = trapezoid_error(np.hypot(parts[:, :, :4], parts[:, :, 4:]).max(axis=0))
+        errors = trapezoid_error(np.sqrt((parts[:, :, :4] ** 2 + parts[:, :, 4:] ** 2).max(axis=0)))
         return float(ends.sum()), float(share @ errors) + missed, False
 
     def _frontier(self, goal: float) -> tuple[float, Bools]:

@@ -32,9 +32,8 @@ def find_modes(target: Target, tol: float) -> list[Mode]:
     if size == 0:
         return [Mode(start, np.zeros((0, 0)), 0.0, (np.zeros((0, 1)), np.zeros((0, 1))))]
     scan = _scan(target, start)
-    places, heights = scan
-    queue = _peaks(start, scan) if size == 1 else [_best_of(target, start, places, heights)]
-    queue += target.other_starts
+    queue = [peak[None] for peak in _peaks(start, scan)] if size == 1 else [_moves(start, *scan)]
+    queue += [point[None] for point in target.other_starts]
     modes: list[Mode] = []
     for _ in range(_MOST_CLIMBS):
         if not queue:
@@ -46,7 +45,7 @@ def find_modes(target: Target, tol: float) -> list[Mode]:
             continue
         if size > 1:
             scan = _scan(target, point)
-            queue += [peak for peak in _peaks(point, scan) if np.abs(peak - point).max() > 0.9]
+            queue += [peak[None] for peak in _peaks(point, scan) if np.abs(peak - point).max() > 0.9]
         modes.append(Mode(point, precision, height, scan))
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if _log_influence(mode, modes[0]) > np.log(tol) - 7]
@@ -91,13 +90,11 @@ def _top(places: Floats, heights: Floats, column: int) -> float:
     return float((x[0] + x[1]) / 2 + (x[2] - x[0]) / 2 * rise / (rise + fall + 1e-300))
 
 
-def _best_of(target: Target, start: Floats, places: Floats, heights: Floats) -> Floats:
-    """The best of moving along every axis at once, half as far, and along the best axis alone."""
+def _moves(start: Floats, places: Floats, heights: Floats) -> Floats:
+    """(3, d) the start moved along every axis at once, half as far, and along the best axis alone."""
     together = np.array([_top(x, y, int(y.argmax())) for x, y in zip(places, heights, strict=True)])
     alone = np.where(np.arange(len(start)) == heights.max(axis=1).argmax(), together, start)
-    candidates = np.stack([together, (together + start) / 2, alone])
-    best: Floats = candidates[target.sketch(candidates).argmax()]
-    return best
+    return np.stack([together, (together + start) / 2, alone])
 
 
 @cache
@@ -109,14 +106,18 @@ def _stencil(size: int) -> Floats:
     return _STEP * np.concatenate([np.zeros((1, size)), forward, -forward])
 
 
-def _climb(target: Target, point: Floats) -> tuple[Floats, Floats, float]:
-    """Newton's method on finite differences, to within a fraction of a width."""
-    size = len(point)
+def _climb(target: Target, starts: Floats) -> tuple[Floats, Floats, float]:
+    """Newton's method on finite differences, from the highest of the starts to within part of a width."""
+    point, others, size = starts[0], starts[1:], starts.shape[1]
     first, second = np.nonzero(np.arange(size)[:, None] < np.arange(size))
     radius, highest = 2.0, -np.inf
     for _ in range(80):
-        values = target.sketch(point + _stencil(size))
+        # The first start is usually the highest, so the others are tried along with its stencil.
+        rivals, values = np.split(target.sketch(np.vstack([others, point + _stencil(size)])), [len(others)])
         height = float(values[0])
+        if rivals.max(initial=-np.inf) > height:
+            return _climb(target, others[[rivals.argmax()]])
+        others = others[:0]
         forward, backward = values[1:].reshape(2, -1)
         slope = (forward - backward)[:size] / (2 * _STEP)
         bends = (2 * height - forward - backward) / _STEP**2
