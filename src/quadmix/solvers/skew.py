@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats, Ints, totals
-from quadmix.integration.target import Nodes
+from quadmix.integration.target import Nodes, moments
 from quadmix.progress import batches
 from quadmix.solvers.linalg import BLOCK
 from quadmix.solvers.logistic import LogisticSolver
@@ -36,10 +36,12 @@ class Neglected(NamedTuple):
 
 
 def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
-    """Estimated at a few nodes spread over the posterior."""
-    picks = np.searchsorted(np.cumsum(nodes.weights), (np.arange(_NODES) + 0.5) / _NODES)
+    """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
+    influence = moments(solver, nodes).influence
+    picks = np.searchsorted(np.cumsum(influence) / influence.sum(), (np.arange(_NODES) + 0.5) / _NODES)
     picks, copies = np.unique(picks.clip(max=len(nodes) - 1), return_counts=True)
-    share, roots = copies / _NODES, solver.roots(nodes.points[picks])
+    share, roots = copies * nodes.weights[picks, 0] / influence[picks], solver.roots(nodes.points[picks])
+    share /= share.sum()
     sums, paired, paired_masses = [], [], []
     for node in range(len(picks)):
         cumulants = _Cumulants(solver, [root[[node]] for root in roots])
@@ -61,10 +63,11 @@ def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
         return float(np.sqrt(share @ (masses - share @ masses) ** 2))
 
     masses = np.split(thirds / 12 + fourths / 48, [len(solver.frozen.lead.within) - 1], axis=1)
-    rest, lead = (tilt(mass.sum(axis=1)) for mass in masses)
-    scales = max(rest + left * lead, left * tilt(np.array(paired_masses)))
-    error = max(rough.max(initial=0.0), _TRIPLES * exact.max(initial=0.0), scales)
-    return Neglected(float(error), lead, float(np.abs(share @ third).max(initial=0.0)))
+    rest, lead = np.maximum(
+        [tilt(mass.sum(axis=1)) for mass in masses], [*map(tilt, np.transpose(paired_masses))]
+    )
+    error = max(rough.max(initial=0.0), _TRIPLES * exact.max(initial=0.0), rest + left * lead)
+    return Neglected(float(error), float(lead), float(np.abs(share @ third).max(initial=0.0)))
 
 
 class _Cumulants:
@@ -114,8 +117,11 @@ class _Cumulants:
                 lead[:, a] += [totals(codes, part, levels) for part in parts]
         return np.hstack([beta, lead.reshape(5, -1)])
 
-    def over_pairs(self) -> tuple[Floats, float]:
-        """(3, coefficients) the mean's error, half the variance's, and the variance; and the mass's."""
+    def over_pairs(self) -> tuple[Floats, Floats]:
+        """(3, coefficients) the mean's error, half the variance's, and the variance.
+
+        Also (2,) the error of the log mass from pairs across levels and within them, if all cells were used.
+        """
         count, sizes = len(self.sd), np.abs(self.third) + np.abs(self.fourth) + 1e-300
         shifts, mass = self._pairs(np.argsort(-sizes)[:_PAIRED])
         if count > _PAIRED:
@@ -126,12 +132,12 @@ class _Cumulants:
             rows = np.argsort(self.cells.codes * _GOLDEN % 1, kind="stable")[:_PAIRED]
             sampled += self._pairs(rows, np.sqrt(count / _PAIRED), across=False)[0]
             sampled[:, len(self.root) - 1 :] = 0.0
-            shifts, mass = np.where(np.abs(sampled) > np.abs(shifts), sampled, shifts), 0.0
+            shifts, mass = np.where(np.abs(sampled) > np.abs(shifts), sampled, shifts), np.zeros(2)
         return np.vstack([shifts, self.variance]), mass
 
     def _pairs(
         self, rows: Ints, weights: Floats | float = 1.0, within: bool = True, across: bool = True
-    ) -> tuple[Floats, float]:
+    ) -> tuple[Floats, Floats]:
         """The sums over the pairs of some cells that lie `within` a level of the lead, or `across` levels."""
         (white, own), (size, levels, _) = self._standardised(rows), self.lead_root.shape
         third, fourth, codes = self.third[rows] * weights, self.fourth[rows] * weights, self.cells.codes[rows]
@@ -150,4 +156,5 @@ class _Cumulants:
             by_fourth @ (cube @ third) / 6,
             (by_third @ square * by_third / 4 + by_fourth @ cube * by_fourth / 12).sum(axis=1),
         )
-        return shifts, float(third @ cube @ third / 12 + fourth @ (square * square) @ fourth / 48)
+        masses = cube * (np.outer(third, third / 12) + r * np.outer(fourth, fourth / 48))
+        return shifts, totals(together.ravel().astype(np.intp), masses.ravel(), 2)
