@@ -66,7 +66,7 @@ def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
     rest, lead = np.maximum(
         [tilt(mass.sum(axis=1)) for mass in masses], [*map(tilt, np.transpose(paired_masses))]
     )
-    error = max(rough.max(initial=0.0), _TRIPLES * exact.max(initial=0.0), rest + left * lead)
+    error = max(rough.max(initial=0.0), np.hypot(_TRIPLES * exact.max(initial=0.0), rest + left * lead))
     return Neglected(float(error), float(lead), float(np.abs(share @ third).max(initial=0.0)))
 
 
