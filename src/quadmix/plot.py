@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+import scipy
 
 from quadmix.arrays import Floats
 from quadmix.design.table import Column
@@ -110,7 +110,7 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     if len(panels) < len(names):
         raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
 
-    quantiles = record.posterior.scale_quantiles(ndtr(_SCORES), enough=1e-3)
+    quantiles = record.posterior.scale_quantiles(scipy.special.ndtr(_SCORES), enough=1e-3)
     sizes = {name: term.size for term in record.terms for name in cor_names(term)}
     for name, panel in zip(names, panels, strict=False):
         prior = priors[name]
@@ -204,7 +204,7 @@ def _density(quantiles: Floats, is_correlation: bool) -> tuple[Floats, Floats]:
     widths = np.diff(x)
     # A heavy tail would flatten the rest.
     wanted = (widths > 0) & (x[1:] <= x[30] + 8 * (x[40] - x[20]))
-    return (x[:-1] + widths / 2)[wanted], np.diff(ndtr(scores))[wanted] / widths[wanted]
+    return (x[:-1] + widths / 2)[wanted], np.diff(scipy.special.ndtr(scores))[wanted] / widths[wanted]
 
 
 def _prior_density(prior: Any, x: Floats, size: int) -> Floats:

@@ -35,7 +35,8 @@ def _examples(keys: Any) -> tuple[Ints, Ints]:
     # Left to itself, pandas sizes its hash table for the rows and not for the far fewer labels.
     codes, found = pd.factorize(keys, size_hint=len(keys) // 8)
     rows = np.empty(len(found), dtype=np.intp)
-    rows[codes] = np.arange(len(codes))
+    seen = codes[: (codes == len(found) - 1).argmax() + 1]  # codes are given in the order of first sight
+    rows[seen] = np.arange(len(seen))
     return codes, rows
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.integration.shorten import shorten
@@ -62,7 +62,7 @@ def score(posterior: Mixture, densities: Densities, count: int, cost: float) -> 
             found[0][lost] = -np.inf
             with np.errstate(divide="ignore", invalid="ignore"):
                 terms = found + np.log(weights)[:, None]
-                totals = logsumexp(terms, axis=1)
+                totals = scipy.special.logsumexp(terms, axis=1)
                 moved = np.exp(terms[0] - totals[0])
                 totals[0] -= np.log1p(-(weights @ lost))
             scores.left_out[some], scores.left_in[some] = -totals[0], totals[1]

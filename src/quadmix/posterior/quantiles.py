@@ -1,7 +1,7 @@
 """Quantiles of mixtures of Gaussians."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from quadmix.arrays import Floats, Ints
 from quadmix.integration.roots import solve
@@ -33,7 +33,7 @@ def mixture_quantiles(
         # Heavy tails inflate the sd far beyond the spread of the quantiles; the mean log does not.
         squares = variance + mean**2
         spread = np.sqrt(np.minimum(np.abs(squares @ weights), 4 * np.exp(np.log(squares) @ size)))
-        starts = spread * _expansion(weights, mean, variance, ndtri(probabilities)[:, None])
+        starts = spread * _expansion(weights, mean, variance, scipy.special.ndtri(probabilities)[:, None])
         # Halley's step misses by its cube over the square of a width, which is at least the narrowest sd.
         precision = np.maximum(np.sqrt(tol) * spread, np.cbrt(tol / 3 * spread * sd.min(axis=1) ** 2))
         for column, probability in enumerate(probabilities):
@@ -63,13 +63,18 @@ def _expansion(weights: Floats, mean: Floats, variance: Floats, z: Floats) -> Fl
 def _roots(
     both: Floats, mean: Floats, sd: Floats, probability: float, start: Floats, precision: Floats
 ) -> tuple[Floats, Floats]:
-    score, rate, weights, shifts = float(ndtri(probability)), 1 / sd, both[:, 0].copy(), np.empty(len(mean))
+    score, rate, weights, shifts = (
+        float(scipy.special.ndtri(probability)),
+        1 / sd,
+        both[:, 0].copy(),
+        np.empty(len(mean)),
+    )
 
     def miss(x: Floats, which: Ints) -> tuple[Floats, Floats]:
         own = slice(None) if len(which) == len(mean) else which
         z = ((x[:, None] - mean[own]) * rate[own]).clip(-30, 30)
         density = np.exp(-0.5 * z * z) * rate[own]
-        (below, doubted), slope = (ndtr(z) @ both).T, np.maximum(density @ weights, 1e-150)
+        (below, doubted), slope = (scipy.special.ndtr(z) @ both).T, np.maximum(density @ weights, 1e-150)
         bend = (density * z * rate[own]) @ weights / -slope
         newton, shifts[own] = (probability - below) * _ROOT_TWO_PI / slope, doubted * _ROOT_TWO_PI / slope
         return below - probability, newton / (1 + (newton * bend / 2).clip(-0.5, 1.0))  # Halley's step
@@ -84,5 +89,5 @@ def quantile_features(weights: Floats, means: Floats, variances: Floats, cuts: F
     gaps = means - weights @ means
     squares = gaps**2 + variances
     scale = weights @ squares + 1e-300
-    below = ndtr((cuts - means[:, :, None]) / np.sqrt(variances + 1e-300)[:, :, None])
+    below = scipy.special.ndtr((cuts - means[:, :, None]) / np.sqrt(variances + 1e-300)[:, :, None])
     return np.column_stack([gaps / np.sqrt(scale), squares / scale, 10 * below.reshape(len(weights), -1)])

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from quadmix.arrays import Floats, Ints
 from quadmix.posterior.draws import Drawn
@@ -33,7 +33,7 @@ class SkewedMixture(Mixture):
 
     def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
         """Those of the Gaussians, moved by the first term of the Cornish–Fisher expansion."""
-        sd, score = self.moments(combinations)[1][:, None], ndtri(probabilities)
+        sd, score = self.moments(combinations)[1][:, None], scipy.special.ndtri(probabilities)
         skewness, spread = (values[:, None] for values in self._skew(combinations))
         skewness = skewness * np.minimum(spread / np.maximum(sd, 1e-300), 1.0) ** 2
         # Past the turning point of the parabola, the short tail would run backwards.

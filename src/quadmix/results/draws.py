@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit
+import scipy
 
 from quadmix.arrays import Floats
 from quadmix.design.rows import Rows
@@ -39,7 +39,7 @@ def outcome_draws(simulation: Simulation, cells: Cells, *, response: bool) -> Fl
     for block in simulation.cells(cells):
         values = block.values
         if cells.record.binomial:
-            expit(values, out=values)
+            scipy.special.expit(values, out=values)
             if response:
                 values[:] = rng.binomial(trials[block.rows], values)
         elif response:
@@ -58,7 +58,9 @@ def log_likelihood_draws(simulation: Simulation, cells: Cells) -> Floats:
         y, linear = outcomes[block.rows], block.values
         if cells.record.binomial:
             n = trials[block.rows]
-            out[block.rows, block.draws] = log_choices(y, n) + y * linear + n * log_expit(-linear)
+            out[block.rows, block.draws] = (
+                log_choices(y, n) + y * linear + n * scipy.special.log_expit(-linear)
+            )
         else:
             sd = noise[block.rows] * block.sigma
             out[block.rows, block.draws] = -(((y - linear) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.special import bdtr, expit
+import scipy
 
 from quadmix.arrays import Floats
 from quadmix.posterior.interface import Components
@@ -37,7 +37,7 @@ def count_quantiles(chances: Floats, trials: Floats, probabilities: Floats) -> F
     low = np.full_like(high, -1)
     while np.any(high - low > 1):
         middle = (low + high + 1) // 2
-        reached = bdtr(middle, total, strata).mean(axis=0) >= probabilities
+        reached = scipy.special.bdtr(middle, total, strata).mean(axis=0) >= probabilities
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return high.astype(float)
 
@@ -57,6 +57,6 @@ def _raw_moments(mean: Floats, sd: Floats, skewness: Floats) -> Floats:
         weights /= weights.sum()
         chosen = np.flatnonzero(halvings == halving)
         for part in np.array_split(chosen, len(chosen) * len(z) // _BLOCK + 1):
-            p = expit(centres[part] + sds[part] * z + bends[part] * (z * z - 1))
+            p = scipy.special.expit(centres[part] + sds[part] * z + bends[part] * (z * z - 1))
             out[:, part] = weights @ p, weights @ (p * p)
     return out.reshape(2, *mean.shape)

@@ -7,8 +7,8 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.special import ndtr
 
 from quadmix.arrays import Ints, Matrix
 from quadmix.design.labels import plain
@@ -167,7 +167,9 @@ def _chance_above_zero(record: Record, combination: Combinations) -> float:
         # A component is mean + sd (z + bend (z² − 1)), which is solved for the z at which it is zero.
         bend = 0.0 if batch.skewness is None else batch.skewness[0] / 6
         gap = bend - batch.mean[:, 0] / np.sqrt(np.maximum(batch.variance[:, 0], np.finfo(float).tiny))
-        chance += float(batch.weights @ ndtr(-2 * gap / (1 + np.sqrt(np.maximum(1 + 4 * bend * gap, 0)))))
+        chance += float(
+            batch.weights @ scipy.special.ndtr(-2 * gap / (1 + np.sqrt(np.maximum(1 + 4 * bend * gap, 0))))
+        )
     return chance
 
 

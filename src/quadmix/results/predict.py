@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+import scipy
 
 from quadmix.arrays import Floats
 from quadmix.posterior.interface import Combinations
@@ -50,7 +50,7 @@ def sample_predictions(data: NewData, draws: int, seed: Seed, *, response: bool)
 def _chances(cells: Cells, combinations: Combinations, probabilities: Floats) -> Floats:
     posterior = cells.record.posterior
     moments = probability_moments(posterior.components(combinations))
-    return np.column_stack([*moments, expit(posterior.quantiles(combinations, probabilities))])
+    return np.column_stack([*moments, scipy.special.expit(posterior.quantiles(combinations, probabilities))])
 
 
 def _counts(cells: Cells, combinations: Combinations, probabilities: Floats) -> Floats:

@@ -8,8 +8,8 @@ draws get wrong about the guide is taken out of the share, which removes most of
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.special import expit
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.posterior.interface import Combinations, Posterior
@@ -70,7 +70,7 @@ def _guided(
 ) -> Floats:
     """(areas, 5), from draws of the shares and of their guides' log odds: a control variate."""
     exact_mean, exact_sd = probability_moments(posterior.components(guide))
-    chances = expit(linear)
+    chances = scipy.special.expit(linear)
     mean, variance = draws.mean(axis=1), draws.var(axis=1)
     drawn_mean, drawn_variance = chances.mean(axis=1), chances.var(axis=1)
     covariance = ((draws - mean[:, None]) * (chances - drawn_mean[:, None])).mean(axis=1)

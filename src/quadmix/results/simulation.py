@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.special import ndtri
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.labels import texts
@@ -138,7 +138,7 @@ class Simulation:
         if self.seed is None:
             # One draw in each stratum, in a shuffled order: a Latin hypercube.
             uniform = (np.argsort(bits << np.uint64(32), axis=1, kind="stable") + uniform) / len(counters)
-        return ndtri(uniform).reshape(len(labels), term.size, -1)
+        return scipy.special.ndtri(uniform).reshape(len(labels), term.size, -1)
 
 
 def _cut(count: int, step: int, matrix: Matrix | None) -> list[tuple[slice, Matrix]]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+import scipy
 
 from quadmix.arrays import Floats, Matrix, totals
 from quadmix.design.rows import Indexed, Rows
@@ -86,7 +86,7 @@ def _spread(simulation: Simulation, cells: Cells, shares: Floats, noise: float) 
     """For each draw, the variance of the fitted values over the rows, and the mean residual variance."""
     origin, first, second, sigma = np.zeros((4, simulation.count))
     for block in simulation.cells(cells):
-        values = expit(block.values) if cells.record.binomial else block.values
+        values = scipy.special.expit(block.values) if cells.record.binomial else block.values
         if block.rows.start == 0:
             # Measured from the first row, an outcome far from zero loses no digits.
             origin[block.draws], sigma[block.draws] = values[0], block.sigma

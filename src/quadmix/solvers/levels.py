@@ -9,8 +9,8 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.special import expit
 
 from quadmix.arrays import Floats
 from quadmix.progress import batches
@@ -59,7 +59,7 @@ def level_correction(
         ratios = np.maximum(1 - share + share * exact, 1e-100)
         scores = (
             cells.successes[:, None]
-            - cells.trials[:, None] * expit(eta)
+            - cells.trials[:, None] * scipy.special.expit(eta)
             - sites.shift
             + sites.precision * eta
         )

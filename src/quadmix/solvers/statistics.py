@@ -197,7 +197,13 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
 
 def _gram(columns: Floats, weights: Floats | None) -> Floats:
     columns = columns if weights is None else columns * np.sqrt(weights)
-    return columns @ columns.T
+    if len(columns) > 16 or columns.shape[1] < 30_000:
+        return columns @ columns.T
+    # BLAS multiplies a few long rows faster one at a time.
+    gram = np.empty((len(columns), len(columns)))
+    for number, column in enumerate(columns):
+        gram[number, number:] = gram[number:, number] = columns[number:] @ column
+    return gram
 
 
 def _spread(group: Indexed | Matrix, frequencies: Floats | None, count: float) -> Spread:

@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln
+import scipy
 
 from quadmix.arrays import Floats
 from quadmix.progress import batches
@@ -44,7 +44,11 @@ class Tilted(NamedTuple):
 
 def log_choices(successes: Floats, trials: Floats) -> Floats:
     """The logs of the binomial coefficients."""
-    logs: Floats = gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
+    logs: Floats = (
+        scipy.special.gammaln(trials + 1)
+        - scipy.special.gammaln(successes + 1)
+        - scipy.special.gammaln(trials - successes + 1)
+    )
     return logs
 
 
@@ -106,7 +110,7 @@ def updated(
     cell, node = np.nonzero((np.abs(offset) > 0.8) & (sd < 1.8))
     if len(cell):
         middle, flattening = mean[cell, node], (1 + np.pi / 8 * sd[cell, node] ** 2) ** -0.5
-        chance = expit(flattening * middle)
+        chance = scipy.special.expit(flattening * middle)
         precision[cell, node] = np.maximum(
             trials[cell] * flattening * chance * (1 - chance), _LEAST_PRECISION
         )
