@@ -39,8 +39,11 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
         return arrange(again, None, problem.shapes, problem.path, problem.bases)[0]
 
     checks.check_noise(problem, statistics, moments, solver, changed)
-    tol, floor = problem.tolerance(priors), 0.0
-    rule = integrate(solver, tol)
+    tol, floor, found = problem.tolerance(priors), 0.0, None
+    with solver.remembering():
+        rule = integrate(solver, tol)
+        if rule.rounding < tol / 4:
+            found = coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
     for _ in range(_MOST_PASSES - 1):
         if rule.rounding < tol / 4:
             break
@@ -59,7 +62,7 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
             (solver, layout, tails), rule = rebuilt, better
         if not rule.rounding < before / 10:
             break
-    mean, sd = coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    mean, sd = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
     error = rule.error + rule.rounding + floor + written

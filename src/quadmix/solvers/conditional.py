@@ -9,8 +9,9 @@ Only z and σ depend on the inner node. An axis of length "1 or N" is 1 where th
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -191,3 +192,17 @@ class OnScaleSpace:
 
     def links(self, points: Floats) -> Floats:
         return self.space.links(points)
+
+    @property
+    def memory(self) -> dict[bytes, Any] | None:
+        """Work that `evaluate` leaves for `conditionals`, by node; None outside `remembering`."""
+        return vars(self).get("_memory")
+
+    @contextmanager
+    def remembering(self) -> Iterator[None]:
+        """For the fit alone, so that later results are the same on a fit that was saved and loaded."""
+        vars(self)["_memory"] = {}
+        try:
+            yield
+        finally:
+            del vars(self)["_memory"]

@@ -100,7 +100,7 @@ class FixedBlock:
         return invert_upper(upper)
 
     def diagonalised(self) -> tuple[Curve, Floats]:
-        """The curve along sigma, and (N, p + 1, p) the basis of its coordinates."""
+        """The curve along sigma, and (N, p + 1, p + 1) the map from (1, z) to (b, 1)."""
         prior = self.prior @ self.whitening
         form = prior.transpose(0, 2, 1) @ prior
         share, vectors = np.linalg.eigh(form[:, :-1, :-1])
@@ -109,4 +109,4 @@ class FixedBlock:
         unseen = share > 1 - 1e-14
         share, pull = np.where(unseen, 1.0, np.maximum(share, 0.0)), pull * ~unseen
         curve = Curve(self.reference[:, None], self.total[:, None], form[:, -1:, -1], share, pull)
-        return curve, self.whitening[:, :, :-1] @ vectors
+        return curve, np.concatenate([self.whitening[:, :, -1:], self.whitening[:, :, :-1] @ vectors], axis=2)

@@ -67,8 +67,7 @@ class GaussianSolver(OnScaleSpace):
         size = self.prior.shape[1] - 1
         density = np.empty(inner.shape)
         for rows in batches(len(state), 2 * CACHED / (inner.shape[1] * (size + 1))):
-            base, *curve, logs = np.split(state[rows], np.cumsum([1, 1, 1, 1, size, size]), axis=1)
-            density[rows] = self._along(base, Curve(*curve), logs, inner[rows])
+            density[rows] = self._along(*self._unpacked(state[rows]), inner[rows])
         return density
 
     def conditionals(self, nodes: Nodes) -> Iterator[Conditional]:
@@ -80,16 +79,17 @@ class GaussianSolver(OnScaleSpace):
         ] * self.prior.shape[1]
         for batch in self._batches(roots, len(nodes), each, "Coefficients"):
             index = batch.nodes
-            reference = nodes.centre[index] + self._log_sigma(logs[index])
-            block = FixedBlock.factorise(batch.remainder.schur, batch.sizes, self.prior, reference)
             if self.has_inner:
-                curve, basis = block.diagonalised()
+                curve, both = self._diagonalised(batch, logs[index], nodes.centre[index])
                 z_mean, z_variance = curve.coordinates(nodes.inner[index])
             else:
-                basis = block.whitening[:, :, :-1]
-                z_mean, z_variance = (np.full((len(index), 1, basis.shape[2]), value) for value in (0.0, 1.0))
+                reference = self._log_sigma(logs[index])
+                block = FixedBlock.factorise(batch.remainder.schur, batch.sizes, self.prior, reference)
+                both = np.roll(block.whitening, 1, axis=2)
+                z_mean, z_variance = (
+                    np.full((len(index), 1, len(both[0]) - 1), value) for value in (0.0, 1.0)
+                )
             root, variance, load = batch.remainder.gaussian()
-            both = np.concatenate([block.whitening[:, :, -1:], basis], axis=2)
             both = np.concatenate([load @ both, both], axis=1)
             yield Conditional(
                 index,
@@ -104,6 +104,18 @@ class GaussianSolver(OnScaleSpace):
                 root,
                 variance,
             )
+
+    def _diagonalised(self, batch: _Batch, logs: Floats, centre: Floats) -> tuple[Curve, Floats]:
+        known = [self.memory.get(row.tobytes()) for row in logs] if self.memory else [None]
+        if any(one is None for one in known):
+            return FixedBlock.factorise(batch.remainder.schur, batch.sizes, self.prior, centre).diagonalised()
+        states, bases = map(np.array, zip(*known, strict=True))
+        return self._unpacked(states)[1], bases
+
+    def _unpacked(self, state: Floats) -> tuple[Floats, Curve, Floats]:
+        size = self.prior.shape[1] - 1
+        level, *curve, logs = np.split(state, np.cumsum([1, 1, 1, 1, size, size]), axis=1)
+        return level, Curve(*curve), logs
 
     def whitening(self, node: Nodes) -> Floats:
         """The change of fixed columns that makes them orthogonal at a node, and y a residual."""
@@ -208,12 +220,16 @@ class GaussianSolver(OnScaleSpace):
         centre = self._guess(np.maximum(schur[:, -1, -1], EPS * sizes[:, -1]), stiffness)
         for _ in range(4):
             block = FixedBlock.factorise(schur, sizes, self.prior, centre)
-            curve, level = block.diagonalised()[0], (base - block.log_determinant / 2)[:, None]
+            (curve, basis), level = block.diagonalised(), (base - block.log_determinant / 2)[:, None]
             centre, width, height, rival = self._modes(level, curve, logs, stiffness, 3e-5 if exact else 0.02)
             # The curve loses digits far from its reference.
             if np.abs(centre - block.reference).max() < (2.5 if exact else 6.0):
                 break
         state = np.hstack([level, *curve, logs])
+        # With one outer axis the nodes are few, and their eigendecompositions are most of the work.
+        if exact and self.memory is not None and len(self.start) == 1 and 25 < basis[0].size < 20_000:
+            near = np.flatnonzero(np.abs(centre - block.reference) < 0.5)
+            self.memory.update((logs[node].tobytes(), (state[node], basis[node])) for node in near)
         below = (2 * (block.reference - rival[:, 0]) + rival[:, 2]).clip(max=40.0)
         rounding = self._rounding(block, loss) + 16 * EPS * block.total * np.exp(below)
         return Values(height + np.log(width), rounding, centre, width, rival, state)

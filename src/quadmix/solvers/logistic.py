@@ -6,7 +6,6 @@ variances; that removes the bias where a level has few binary rows.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,7 +85,7 @@ class LogisticSolver(OnScaleSpace):
         logs, jacobian = self.space.log_scales(points)
         roots, density = self.space.roots(points, logs)
         density += jacobian + self.constant + self.space.log_prior(logs, np.zeros((len(points), 1)))[:, 0]
-        unrest, memory = np.empty(len(points)), vars(self).get("_memory")
+        unrest, memory = np.empty(len(points)), self.memory
         if memory:
             memory.clear()
         for rows in self._batches(len(points), "Integrating"):
@@ -107,7 +106,7 @@ class LogisticSolver(OnScaleSpace):
         roots = self.roots(nodes.points)
         for rows in self._batches(len(nodes), "Coefficients"):
             own, count = [root[rows] for root in roots], rows.stop - rows.start
-            remembered = vars(self).get("_memory", {}).pop(nodes.points[rows].tobytes(), None)
+            remembered = (self.memory or {}).pop(nodes.points[rows].tobytes(), None)
             sites, _, _, skews = remembered or self.settle(own, count)
             found = self.solve(own, sites)
             if self.by_level:
@@ -129,15 +128,6 @@ class LogisticSolver(OnScaleSpace):
                 np.ones(found.root.shape[:2]),
                 np.array([*sites, *skews]),
             )
-
-    @contextmanager
-    def remembering(self) -> Iterator[None]:
-        """Within this, `conditionals` need not settle again the batches that `evaluate` has just settled."""
-        vars(self)["_memory"] = {}
-        try:
-            yield
-        finally:
-            del vars(self)["_memory"]
 
     def roots(self, points: Floats) -> list[Floats]:
         return self.space.roots(points, self.space.log_scales(points)[0])[0]
