@@ -15,3 +15,10 @@ Matrix: TypeAlias = Any
 def totals(codes: Ints, values: Floats, size: int = 0) -> Floats:
     """The sum of the values that share each code."""
     return np.bincount(codes, values, size).astype(np.float64, copy=False)
+
+
+def systematic_sample(weights: Floats, count: int, offset: float = 0.5) -> Ints:
+    """`count` positions at even steps through the cumulative weights. A heavy one comes several times."""
+    steps = (np.arange(count) + offset) / count
+    picks: Ints = np.searchsorted(np.cumsum(weights) / weights.sum(), steps).clip(max=weights.size - 1)
+    return picks

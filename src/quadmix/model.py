@@ -29,6 +29,7 @@ from quadmix.priors.structures import Structure, structure_basis, structure_leve
 from quadmix.progress import showing
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
+from quadmix.solvers.linalg import keep_freed_memory
 from quadmix.solvers.statistics import reduce_rows, rough_centre, term_matrix
 from quadmix.wording import listing
 
@@ -114,6 +115,7 @@ def fit(
             "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each "
             "distinct cell with groupby(...).agg(...).compute(), and pass that frame with trials=."
         )
+    keep_freed_memory()
     with showing(progress):
         built = (build_partitioned if on_dask else build)(
             formula, data, missing=missing, context=context, levels=levels, **options
@@ -187,6 +189,7 @@ def fit_matrices(
     'one-group'
     """
     structures = _checked(structure, method, tol)
+    keep_freed_memory()
     with showing(progress):
         built = from_matrices(y, groups, fixed=fixed, weights=weights, se=se)
         encoder, rows = built.encoder, built.rows

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, totals
 
 _SKETCH_SIZE = 2_048
 
@@ -39,7 +39,7 @@ def pooled(parts: Sequence[tuple[float, float, float]]) -> tuple[float, float, f
 def tally(x: Floats, counts: Floats) -> Tally:
     """Every distinct value."""
     values, codes = np.unique(x, return_inverse=True)
-    return Tally(values, np.bincount(codes, counts, len(values)).astype(float), 0.0, len(values))
+    return Tally(values, totals(codes, counts, len(values)), 0.0, len(values))
 
 
 def merged(parts: Sequence[Tally]) -> tuple[Floats, Floats]:

@@ -17,7 +17,6 @@ from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors, resolve
 from quadmix.solvers.columns import data_moments
-from quadmix.solvers.linalg import keep_freed_memory
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.scales import Anchor, ScaleSpace, can_be_relative, free_count
 from quadmix.solvers.statistics import Statistics
@@ -46,9 +45,6 @@ class Problem:
     group_means: Mapping[str, Any] | None
     method: str
     tol: float | None
-
-    def __post_init__(self) -> None:
-        keep_freed_memory()
 
     @cached_property
     def mean_terms(self) -> tuple[int, ...]:

@@ -8,8 +8,9 @@ function changes fastest, what is left for the trapezoid rule on the other axes 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from quadmix.arrays import Bools, Floats, Ints
+from quadmix.arrays import Bools, Floats, Ints, totals
 from quadmix.integration.axis import error_along
 from quadmix.integration.lattice import scatter
 from quadmix.integration.roots import solve
@@ -63,14 +64,12 @@ class _Lines:
     """The lattice as lines along one axis."""
 
     def __init__(self, mass: Floats, level: Floats, axis: int, negligible: float) -> None:
-        from scipy.special import sici
-
         self.axis, size = axis, mass.shape[axis]
         mass, level = np.moveaxis(mass, axis, -1), np.moveaxis(level, axis, -1)
         self.shape = mass.shape[:-1]
-        totals = mass.sum(axis=-1).ravel()
-        order = np.argsort(totals)
-        self.used = np.sort(order[np.cumsum(totals[order]) > negligible])
+        by_line = mass.sum(axis=-1).ravel()
+        order = np.argsort(by_line)
+        self.used = np.sort(order[np.cumsum(by_line[order]) > negligible])
         mass, level = mass.reshape(-1, size)[self.used], level.reshape(-1, size)[self.used]
         self.total = mass.sum(axis=1)
 
@@ -81,7 +80,7 @@ class _Lines:
         source = np.maximum.accumulate(np.where(known, index, known.argmax(axis=1)[:, None]), axis=1)
         self.level = np.take_along_axis(level, source, axis=1)
 
-        steps = 0.5 + sici(np.pi * np.arange(-_FINE * size, _FINE * size) / _FINE)[0] / np.pi
+        steps = 0.5 + scipy.special.sici(np.pi * np.arange(-_FINE * size, _FINE * size) / _FINE)[0] / np.pi
         self.cumulative = mass @ steps[np.arange(_FINE * (size - 1) + 1) + _FINE * (size - index[:, None])]
         # The interpolant is wrong by what lies beyond the highest frequency that the nodes can hold, which
         # is less the faster the amplitudes fall.
@@ -120,8 +119,8 @@ class _Lines:
         masses = under[:, :, -1] * self.total
         np.add.at(masses.reshape(-1), which * len(self.total) + line, partial * np.sign(right - left))
         errors = self.roughness[line] + slip.clip(max=0.5) * np.abs(rate) * _FINE / 2
-        density, error = (np.bincount(which, own, len(cuts)) for own in (_FINE * rate / steepness, errors))
-        return masses, np.maximum(density, 1e-12), error.astype(float)
+        density, error = (totals(which, own, len(cuts)) for own in (_FINE * rate / steepness, errors))
+        return masses, np.maximum(density, 1e-12), error
 
     def quantiles(self, probabilities: Floats, starts: Floats, tol: float) -> tuple[Floats, Floats]:
         """The quantiles, and (quantiles, axes) the error that each axis adds."""

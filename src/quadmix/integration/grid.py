@@ -1,7 +1,7 @@
 """The trapezoid rule, for up to about five dimensions."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -41,10 +41,18 @@ class Grid:
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
         found = np.empty((len(self.mean), len(probabilities)))
         errors = np.full(found.shape, np.inf)
+
+        @cache
+        def original() -> Lattice:
+            return Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
+
+        @cache
+        def halved_once(axis: int) -> Lattice | None:
+            return original().halved(axis)
+
         # Each quantity refines the axes that it needs, by itself. They share the first halving of each.
-        shared: dict[tuple[int, ...], Lattice | None] = {}
         for quantity, scaled in enumerate(target.quantities.scaled):
-            cells, nodes, lattice, halvings = self.cells, self.every_node, None, tuple[int, ...]()
+            cells, nodes, lattice = self.cells, self.every_node, None
             # Along the inner axis the cut is always smooth, but the outer steps may have to be very fine.
             along_inner = np.full(len(probabilities), self.has_rivals and scaled)
             todo, before = np.arange(len(probabilities)), np.full(len(probabilities), np.inf)
@@ -69,13 +77,8 @@ class Grid:
                     break
                 if stalled.any():
                     continue
-                if not shared:
-                    shared[()] = Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
-                coarser, halvings = lattice or shared[()], (*halvings, int(worst.argmax()))
-                assert coarser is not None
-                lattice = shared[halvings] if halvings in shared else coarser.halved(halvings[-1])
-                if len(halvings) == 1:
-                    shared[halvings] = lattice
+                axis = int(worst.argmax())
+                lattice = halved_once(axis) if lattice is None else lattice.halved(axis)
                 if lattice is None:
                     break
                 cells, nodes = lattice.cells, lattice.nodes

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Floats, systematic_sample
 from quadmix.integration.chains import run_chains
 from quadmix.integration.cuts import weighted_quantiles
 from quadmix.integration.proposal import Proposal, effective_size, first_proposal
@@ -157,9 +157,7 @@ def _thin(
     points: Floats, weights: Floats, found: Moments, count: int, rng: np.random.Generator
 ) -> Nodes | None:
     """About `count` of the points, reweighted to keep the first two moments of coordinates and quantities."""
-    chance = np.cumsum(found.influence) / found.influence.sum()
-    picks: Ints = np.searchsorted(chance, (np.arange(count) + rng.random()) / count).clip(max=len(points) - 1)
-    chosen, copies = np.unique(picks, return_counts=True)
+    chosen, copies = np.unique(systematic_sample(found.influence, count, rng.random()), return_counts=True)
     standard = points - weights @ points
     standard /= np.sqrt(weights @ standard**2)
     features = np.column_stack([found.tests, standard, standard**2])

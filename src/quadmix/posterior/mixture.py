@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from quadmix.arrays import Bools, Floats, Ints
+from quadmix.arrays import Bools, Floats, Ints, systematic_sample
 from quadmix.errors import AccuracyWarning, warn
 from quadmix.integration.shorten import shorten
 from quadmix.integration.target import Nodes, Rule
@@ -121,9 +121,9 @@ class Mixture:
             yield from self._draws(nodes, conditional, node, np.zeros_like(node), rng, False)
 
     def balanced_draws(self) -> Iterator[Draws]:
-        rng, nodes, pairs = np.random.default_rng(_SEED), self.rule.nodes, BALANCED_DRAWS // 2
-        picks = np.searchsorted(np.cumsum(nodes.weights), (np.arange(pairs) + 0.5) / pairs)
-        outer, inner = np.divmod(picks.clip(max=nodes.weights.size - 1), nodes.weights.shape[1])
+        rng, nodes = np.random.default_rng(_SEED), self.rule.nodes
+        picks = systematic_sample(nodes.weights, BALANCED_DRAWS // 2)
+        outer, inner = np.divmod(picks, nodes.weights.shape[1])
         for conditional in self.conditionals():
             which, node = np.nonzero(outer[:, None] == conditional.index)
             yield from self._draws(nodes, conditional, node, inner[which], rng, True)

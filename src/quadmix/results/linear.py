@@ -95,11 +95,11 @@ def _sum_pairs(
     """Sum the columns over equal pairs (row, level) where that needs no sorting; SciPy sums what is left."""
     if rows >= len(row):
         return row, level, columns
-    level_of_row = np.arange(rows)
-    if not (same := rows <= levels and np.array_equal(row, level)):
-        level_of_row = np.zeros(rows, np.intp)
-        level_of_row[row] = level
-    if same or np.array_equal(level_of_row[row], level):
+    if rows <= levels and np.array_equal(row, level):
+        return np.arange(rows), np.arange(rows), [totals(row, column, rows) for column in columns]
+    level_of_row = np.zeros(rows, np.intp)
+    level_of_row[row] = level
+    if np.array_equal(level_of_row[row], level):
         return np.arange(rows), level_of_row, [totals(row, column, rows) for column in columns]
     if rows * levels > 2 * len(row):
         return row, level, columns

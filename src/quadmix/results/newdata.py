@@ -146,12 +146,15 @@ def _index(data: Any) -> pd.Index:
 def _same_rows(record: Record, encoded: Encoded) -> bool:
     rows, moments = encoded.rows, record.moments
     assert rows.y is not None
-    mean = np.average(rows.y if rows.offset is None else rows.y - rows.offset, weights=rows.frequencies)
-    same_mean = record.binomial or bool(abs(mean - moments.y_mean) <= 1e-9 * moments.y_rms)
+    if any(map(len, encoded.new_levels)):
+        return False
+    if record.binomial:
+        return True
     counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
+    mean = np.average(rows.y if rows.offset is None else rows.y - rows.offset, weights=counts)
     means = rows.fixed.sums(np.zeros(len(rows), np.intp), 1, counts / counts.sum())[0]
-    same_columns = record.binomial or (np.abs(means - moments.fixed_mean) <= 1e-9 * moments.fixed_rms).all()
-    return same_mean and bool(same_columns) and not any(map(len, encoded.new_levels))
+    same_columns = (np.abs(means - moments.fixed_mean) <= 1e-9 * moments.fixed_rms).all()
+    return bool(same_columns and abs(mean - moments.y_mean) <= 1e-9 * moments.y_rms)
 
 
 def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:

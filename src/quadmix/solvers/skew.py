@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints, totals
+from quadmix.arrays import Floats, Ints, systematic_sample, totals
 from quadmix.integration.target import Nodes, moments
 from quadmix.progress import batches
 from quadmix.solvers.linalg import BLOCK
@@ -38,8 +38,7 @@ class Neglected(NamedTuple):
 def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
     """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
     influence = moments(solver, nodes).influence
-    picks = np.searchsorted(np.cumsum(influence) / influence.sum(), (np.arange(_NODES) + 0.5) / _NODES)
-    picks, copies = np.unique(picks.clip(max=len(nodes) - 1), return_counts=True)
+    picks, copies = np.unique(systematic_sample(influence, _NODES), return_counts=True)
     share, roots = copies * nodes.weights[picks, 0] / influence[picks], solver.roots(nodes.points[picks])
     share /= share.sum()
     sums, paired, paired_masses = [], [], []
@@ -126,9 +125,9 @@ class _Cumulants:
         shifts, mass = self._pairs(np.argsort(-sizes)[:_PAIRED])
         if count > _PAIRED:
             # Many pairs that each add little to β are stood in for by samples: of cells, and of whole levels.
-            chance = _PAIRED * sizes / sizes.sum()
-            rows = np.unique(np.searchsorted(np.cumsum(chance), np.arange(_PAIRED) + 0.5).clip(max=count - 1))
-            sampled = self._pairs(rows, 1 / chance[rows].clip(max=1.0), within=False)[0]
+            rows = np.unique(systematic_sample(sizes, _PAIRED))
+            chance = (_PAIRED * sizes[rows] / sizes.sum()).clip(max=1.0)
+            sampled = self._pairs(rows, 1 / chance, within=False)[0]
             rows = np.argsort(self.cells.codes * _GOLDEN % 1, kind="stable")[:_PAIRED]
             sampled += self._pairs(rows, np.sqrt(count / _PAIRED), across=False)[0]
             sampled[:, len(self.root) - 1 :] = 0.0
