@@ -6,7 +6,7 @@ import pandas as pd
 
 from quadmix import model
 from quadmix.cli import inputs, outputs
-from quadmix.cli.priors import parse_priors
+from quadmix.cli.prior_flags import parse_priors
 from quadmix.design.encoder import Encoder
 from quadmix.errors import QuadmixError
 from quadmix.results.fit import Fit

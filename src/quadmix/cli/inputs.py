@@ -11,8 +11,8 @@ from quadmix.design.encoder import Encoder
 from quadmix.design.formula import columns_of, parse_formula, variables
 from quadmix.design.table import Column
 from quadmix.errors import DataError, QuadmixError, warn
-from quadmix.io.source import Source, Wanted
-from quadmix.io.tables import Kinds, Table, read_table
+from quadmix.readers.file_table import Kinds, Table, read_table
+from quadmix.readers.source import Source, Wanted
 from quadmix.results.census import COUNT_NAMES
 
 _ANY_OTHER = "any other column"  # stands in for what `.` in a formula means

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from quadmix.disk import check_writable, replacing
 from quadmix.errors import QuadmixError, warn
 from quadmix.extras import require
-from quadmix.io.files import check_writable, replacing
 from quadmix.results.fit import Fit
 from quadmix.results.render import escape, render
 

@@ -1,1 +1,1 @@
-"""Reading tables, and saving fits."""
+"""Saving fits."""

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
+from quadmix.disk import reading, replacing
 from quadmix.errors import DataError
 from quadmix.io.codec import Packer, Unpacker
-from quadmix.io.files import reading, replacing
 
 _FORMAT = "quadmix fit"
 

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from quadmix.design import coding, columns, encoder, matrices, response, rows
+from quadmix.disk import reading
 from quadmix.errors import DataError, PriorError, QuadmixError
 from quadmix.integration import axis, grid, lattice, sample, target
 from quadmix.io import container
-from quadmix.io.files import reading
 from quadmix.posterior import mixture, skewed
 from quadmix.priors import defaults, distributions, from_scipy, resolve
 from quadmix.results.record import Record

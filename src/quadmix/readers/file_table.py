@@ -10,13 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from quadmix.disk import reading
 from quadmix.errors import DataError
-from quadmix.io import formats
-from quadmix.io.cells import Cells, whole_if_possible
-from quadmix.io.decoding import decode
-from quadmix.io.files import read_bytes, reading
-from quadmix.io.grid import split_text
-from quadmix.io.source import Source, Wanted, tidy
+from quadmix.readers import typed_files
+from quadmix.readers.decoding import decode
+from quadmix.readers.delimited import split_text
+from quadmix.readers.source import Source, Wanted, tidy
+from quadmix.readers.text_columns import Cells, whole_if_possible
+from quadmix.readers.unpacking import read_bytes
 from quadmix.wording import shown
 
 _ARROW = re.compile(rb"PAR1\x15|ARROW1\0")
@@ -49,7 +50,7 @@ class Table:
     stored: pd.DataFrame  # indexed by the file's row numbers
     typed: bool = False  # the format has types of its own; otherwise every cell is text
     comma_separated: bool = False  # which speaks for a decimal point
-    value_labels: formats.ValueLabels = field(default_factory=dict)
+    value_labels: typed_files.ValueLabels = field(default_factory=dict)
 
     def frame(self, kinds: Kinds) -> pd.DataFrame:
         """The columns with their types, on a plain index."""
@@ -129,12 +130,12 @@ def read_table(source: Source, wanted: Wanted) -> Table:
     data = read_bytes(source.path)
     with reading(source.path):
         if _ARROW.match(data):
-            table = Table(source, formats.read_arrow(data, source, wanted), typed=True)
+            table = Table(source, typed_files.read_arrow(data, source, wanted), typed=True)
         elif _STATISTICAL.match(data):
-            stored, labels = formats.read_statistical(data, source, wanted)
+            stored, labels = typed_files.read_statistical(data, source, wanted)
             table = Table(source, stored, typed=True, value_labels=labels)
         elif _EXCEL.match(data):
-            table = Table(source, formats.read_workbook(data, source, wanted))
+            table = Table(source, typed_files.read_workbook(data, source, wanted))
         else:
             stored, separator = split_text(decode(data, source), source, wanted)
             table = Table(source, stored, comma_separated=separator == ",")

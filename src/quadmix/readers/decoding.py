@@ -4,7 +4,7 @@ import codecs
 import re
 
 from quadmix.errors import DataError, warn
-from quadmix.io.source import Source
+from quadmix.readers.source import Source
 from quadmix.wording import shown
 
 _MARKS = (

@@ -1,7 +1,7 @@
 import pytest
 
+from quadmix.disk import check_writable, replacing
 from quadmix.errors import QuadmixError
-from quadmix.io.files import check_writable, replacing
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

@@ -15,7 +15,7 @@ import pandas as pd
 from quadmix.arrays import Floats, Ints
 from quadmix.design.table import AMOUNT, DATE
 from quadmix.errors import DataError, warn
-from quadmix.io.source import Source, tidy
+from quadmix.readers.source import Source, tidy
 from quadmix.wording import shown
 
 # Missing among numbers. Among labels they are labels.

@@ -16,9 +16,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadmix.errors import DataError, DataWarning, QuadmixError
-from quadmix.io import files
-from quadmix.io.source import Source, Wanted
-from quadmix.io.tables import Kinds, read_table
+from quadmix.readers import unpacking
+from quadmix.readers.file_table import Kinds, read_table
+from quadmix.readers.source import Source, Wanted
 
 CLEAN = "y,x,town\n1250.5,1,Köln\n-0.25,2,São Paulo\n3,10,Köln\n"
 TRUTH = {"y": [1250.5, -0.25, 3.0], "x": [1, 2, 10], "town": ["Köln", "São Paulo", "Köln"]}
@@ -266,7 +266,7 @@ def test_a_missing_library_names_the_extra(read, monkeypatch):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped(a=data)])
 def test_unpacked_size_is_limited(read, monkeypatch, pack):
-    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(unpacking, "MAX_BYTES", 10_000)
     with pytest.raises(DataError, match="limit"):
         read(pack(CLEAN.encode() * 1000))
 

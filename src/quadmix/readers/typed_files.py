@@ -12,9 +12,9 @@ import pandas as pd
 
 from quadmix.errors import DataError
 from quadmix.extras import require
-from quadmix.io.files import check_size
-from quadmix.io.grid import HEAD, Row, find_header, take_columns
-from quadmix.io.source import Source, Wanted
+from quadmix.readers.delimited import HEAD, Row, find_header, take_columns
+from quadmix.readers.source import Source, Wanted
+from quadmix.readers.unpacking import check_size
 
 ValueLabels = dict[str, dict[Any, str]]
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.errors import DataError
-from quadmix.io.source import Source, Wanted
+from quadmix.readers.source import Source, Wanted
 from quadmix.wording import count_of, shown
 
 HEAD = 60  # the header is looked for in this many rows
