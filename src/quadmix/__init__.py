@@ -1,7 +1,7 @@
 """Bayesian multilevel regression and poststratification by exact integration and quadrature."""
 
 from quadmix import datasets, plot
-from quadmix.design.display import Design, design_matrices
+from quadmix.design.inspection import Design, design_matrices
 from quadmix.errors import (
     AccuracyWarning,
     DataError,
@@ -24,10 +24,10 @@ from quadmix.priors.distributions import (
     Normal,
 )
 from quadmix.priors.given import Priors
-from quadmix.priors.structures import ICAR, Covariance, Penalty, RandomWalk
-from quadmix.results.compare import compare
+from quadmix.priors.structures.kinds import ICAR, Covariance, Penalty, RandomWalk
+from quadmix.results.diagnostics.compare import compare
 from quadmix.results.fit import Fit
-from quadmix.results.loading import load
+from quadmix.saved.loading import load
 
 __all__ = [
     "ICAR",

@@ -10,27 +10,27 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.design.build import build
-from quadmix.design.columns import Columns
-from quadmix.design.encoder import Encoder
-from quadmix.design.frames import is_partitioned
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.fixed_columns import Columns
+from quadmix.design.frames.conversion import is_partitioned
 from quadmix.design.matrices import MatrixEncoder, from_matrices
-from quadmix.design.partitions import Partitioned, build_partitioned
+from quadmix.design.partitioned.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.errors import PriorError, QuadmixError
-from quadmix.fitting.binomial import fit_binomial
+from quadmix.fitting.approximate import fit_binomial
 from quadmix.fitting.checks import check_solution
-from quadmix.fitting.gaussian import fit_gaussian
-from quadmix.fitting.partitions import centre_of, reduce_partitions
+from quadmix.fitting.exact import fit_gaussian
 from quadmix.fitting.problem import Problem, Solution
+from quadmix.fitting.tree_reduction import centre_of, reduce_partitions
 from quadmix.priors.distributions import Flat, Normal
 from quadmix.priors.given import Priors
-from quadmix.priors.structures import Structure, structure_basis, structure_levels
+from quadmix.priors.structures.kinds import Structure, structure_basis, structure_levels
 from quadmix.progress import showing
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
 from quadmix.solvers.linalg import keep_freed_memory
-from quadmix.solvers.statistics import reduce_rows, rough_centre, term_matrix
+from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre, term_matrix
 from quadmix.wording import listing
 
 _LEAST_TOL = 1e-13

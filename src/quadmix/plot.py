@@ -17,18 +17,18 @@ import pandas as pd
 import scipy
 
 from quadmix.arrays import Floats
-from quadmix.design.table import Column
+from quadmix.design.frames.used_columns import Column
 from quadmix.errors import QuadmixError
 from quadmix.extras import require
 from quadmix.priors.distributions import LKJ, Fixed, Flat, log_density_of_log
 from quadmix.priors.names import INTERCEPT, cor_names
-from quadmix.results.draws import outcome_draws, repeated, repeated_count, trials_of
+from quadmix.results.display.render import escape
+from quadmix.results.estimates import check_draws
 from quadmix.results.fit import Fit
-from quadmix.results.newdata import own_cells
 from quadmix.results.parameters import find_factor
-from quadmix.results.render import escape
-from quadmix.results.simulation import Seed, Simulation
-from quadmix.results.tables import check_draws
+from quadmix.results.prediction.draw_tables import outcome_draws, repeated, repeated_count, trials_of
+from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.wording import listing, shown
 
 __all__ = ["coefficients", "group_effects", "poststratified", "predictive_check", "scales"]

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadmix.design.build import build
-from quadmix.design.columns import Columns
-from quadmix.design.display import design_matrices
+from quadmix.design.fixed_columns import Columns
+from quadmix.design.inspection import design_matrices
 
 RIGHT_SIDES = [
     *("1", "x", "x - 1", "0 + f", "-1 + f + h", "x + -1", "f*h", "f:h", "0 + f:h", "f:h:e", "f*h*e", "x:f"),

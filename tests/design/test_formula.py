@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadmix.design.build import build
-from quadmix.design.display import design_matrices
-from quadmix.design.expressions import parse_expression
-from quadmix.design.formula import variables
+from quadmix.design.inspection import design_matrices
 from quadmix.errors import FormulaError, QuadmixError
+from quadmix.formula.expressions import parse_expression
+from quadmix.formula.parse import variables
 
 
 @pytest.mark.parametrize(

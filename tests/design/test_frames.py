@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from quadmix.design.build import build
-from quadmix.design.display import design_matrices
-from quadmix.design.frames import as_frame, factorize
+from quadmix.design.frames.conversion import as_frame, factorize
+from quadmix.design.inspection import design_matrices
 from quadmix.design.response import RowReport
 from quadmix.errors import DataError, DataWarning, PriorError, QuadmixError
 

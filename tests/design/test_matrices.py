@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from quadmix.design.display import design_matrices
+from quadmix.design.inspection import design_matrices
 from quadmix.design.matrices import from_matrices
 from quadmix.design.rows import Indexed
 from quadmix.errors import DataError, DataWarning

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from quadmix.design.build import build
-from quadmix.design.partitions import build_partitioned
+from quadmix.design.partitioned.partitions import build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.errors import DataError, DataWarning
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import quadmix as qm
-from quadmix.solvers import statistics
+from quadmix.solvers.reduction import statistics
 
 FORMULAS = st.sampled_from(["y ~ x", "y ~ x + (1|g)", "y ~ x + (x||g)", "y ~ x + (1|g) + (1|h)"])
 SEEDS = st.integers(0, 10_000)

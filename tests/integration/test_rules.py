@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from quadmix.integration import sample
 from quadmix.integration.choice import integrate
+from quadmix.integration.sampling import importance
 from quadmix.integration.target import Quantities, Values
 
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -106,8 +106,8 @@ def test_chains_take_over_where_importance_weights_stay_uneven(monkeypatch):
     def bananas(t):
         return -(t[:, ::2] ** 2).sum(axis=1) / 0.18 - ((t[:, 1::2] - t[:, ::2] ** 2) ** 2).sum(axis=1) / 0.001
 
-    calls, original = [], sample.run_chains
-    monkeypatch.setattr(sample, "run_chains", lambda *arguments: calls.append(1) or original(*arguments))
+    calls, original = [], importance.run_chains
+    monkeypatch.setattr(importance, "run_chains", lambda *arguments: calls.append(1) or original(*arguments))
     rule = integrate(Density(bananas, 10), 0.1)
     first = np.array([np.exp(0.045), np.exp(0.00025) / np.sqrt(0.82)] * 5)
     second = np.array([np.exp(0.18), np.exp(0.001) / np.sqrt(0.64)] * 5)

@@ -5,7 +5,7 @@ import pytest
 from agreement import simulated
 
 import quadmix as qm
-from quadmix.posterior import leave_out
+from quadmix.posterior.leave_out import over_nodes
 
 DATA = simulated(rows=36, levels=6).assign(times=lambda d: 1 + d.h, yes=lambda d: (d.y > 1) * 1)
 DATA["count"], DATA["size"] = np.random.default_rng(0).binomial(6, 1 / (1 + np.exp(1 - DATA.y))), 6
@@ -78,7 +78,7 @@ def test_an_outlier_that_moves_sigma_beyond_reach_is_named():
 @pytest.mark.parametrize("group", [None, "g"])
 def test_a_short_rule_scores_many_units_as_the_full_one_does(group, monkeypatch):
     fit = qm.fit("y ~ x + (1|g)", simulated(rows=1500, levels=900))
-    monkeypatch.setattr(leave_out, "_AFFORDABLE", np.inf)
+    monkeypatch.setattr(over_nodes, "_AFFORDABLE", np.inf)
     full = fit.loo(group)
-    monkeypatch.setattr(leave_out, "_AFFORDABLE", 0)
+    monkeypatch.setattr(over_nodes, "_AFFORDABLE", 0)
     np.testing.assert_allclose(fit.loo(group).pointwise, full.pointwise, atol=1e-5, rtol=0)

@@ -159,7 +159,7 @@ def test_reprs():
 def test_scipy_stats_is_not_imported():
     code = (
         "import sys, quadmix; before = 'scipy.stats' in sys.modules\n"
-        "from quadmix.priors import distributions as d, resolve, structures\n"
+        "from quadmix.priors import distributions as d, resolve\n"
         "d.support(resolve.Priors(sd=d.HalfNormal(1)).sd)\n"
         "assert ('scipy.stats' in sys.modules) == before"
     )

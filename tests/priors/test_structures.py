@@ -7,7 +7,14 @@ import pytest
 from scipy import linalg, sparse, stats
 
 from quadmix.errors import DataWarning, PriorError
-from quadmix.priors.structures import ICAR, Covariance, Penalty, RandomWalk, structure_basis, structure_levels
+from quadmix.priors.structures.kinds import (
+    ICAR,
+    Covariance,
+    Penalty,
+    RandomWalk,
+    structure_basis,
+    structure_levels,
+)
 
 ABC = list("abc")
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from quadmix.posterior.interface import Components
-from quadmix.results.logistic import count_quantiles, probability_moments
+from quadmix.results.prediction.inverse_link import count_quantiles, probability_moments
 
 
 def batch(weight, mean, sd):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from quadmix.results.digits import ESTIMATES, estimates_as_text
-from quadmix.results.render import escape, render
+from quadmix.results.display.digits import ESTIMATES, estimates_as_text
+from quadmix.results.display.render import escape, render
 
 
 def table(labels):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from quadmix.cli.arguments import parse
 from quadmix.cli.commands import run
 from quadmix.errors import QuadmixError, QuadmixWarning
-from quadmix.results.render import escape
+from quadmix.results.display.render import escape
 
 __all__ = ["main"]
 

@@ -7,10 +7,10 @@ import pandas as pd
 from quadmix import model
 from quadmix.cli import inputs, outputs
 from quadmix.cli.prior_flags import parse_priors
-from quadmix.design.encoder import Encoder
+from quadmix.design.coding.encoder import Encoder
 from quadmix.errors import QuadmixError
 from quadmix.results.fit import Fit
-from quadmix.results.saving import read_record
+from quadmix.saved.saving import read_record
 
 
 def run(options: Namespace) -> str:

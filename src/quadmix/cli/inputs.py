@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from quadmix.design.encoder import Encoder
-from quadmix.design.formula import columns_of, parse_formula, variables
-from quadmix.design.table import Column
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.formula.parse import columns_of, parse_formula, variables
 from quadmix.readers.file_table import Kinds, Table, read_table
 from quadmix.readers.source import Source, Wanted
-from quadmix.results.census import COUNT_NAMES
+from quadmix.results.prediction.census import COUNT_NAMES
 
 _ANY_OTHER = "any other column"  # stands in for what `.` in a formula means
 

@@ -12,8 +12,8 @@ import pandas as pd
 from quadmix.disk import check_writable, replacing
 from quadmix.errors import QuadmixError, warn
 from quadmix.extras import require
+from quadmix.results.display.render import escape, render
 from quadmix.results.fit import Fit
-from quadmix.results.render import escape, render
 
 _FORMATS = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
 _NOT_WRITTEN = {".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".tsv", ".html", ".pdf", ".gz", ".zip"}

@@ -6,10 +6,10 @@ from typing import Any, Generic, TypeVar
 
 import pandas as pd
 
-from quadmix.design.encoder import Encoder
-from quadmix.design.evaluation import Scope
-from quadmix.design.frames import as_frame, column_names, warn_of_order
-from quadmix.design.learning import announce, learn
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.coding.evaluation import Scope
+from quadmix.design.coding.learning import announce, learn
+from quadmix.design.frames.conversion import as_frame, column_names, warn_of_order
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows

@@ -9,14 +9,14 @@ import pandas as pd
 
 from quadmix.arrays import Matrix
 from quadmix.design.build import Built, in_use
-from quadmix.design.columns import Columns
-from quadmix.design.encoder import Encoded
-from quadmix.design.frames import as_frame, as_series, warn_of_order
-from quadmix.design.labels import texts
-from quadmix.design.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
+from quadmix.design.coding.encoder import Encoded
+from quadmix.design.fixed_columns import Columns
+from quadmix.design.frames.conversion import as_frame, as_series, warn_of_order
+from quadmix.design.frames.labels import texts
+from quadmix.design.frames.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
+from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import Response, RowReport, checked, per_row
 from quadmix.design.rows import Rows, Term
-from quadmix.design.table import Column
 from quadmix.errors import DataError
 from quadmix.wording import closest, count_of, listing, shown
 

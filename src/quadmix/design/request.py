@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from quadmix.design.expressions import check_calls, parse_expression
-from quadmix.design.formula import Formula, columns_of, parse_formula
-from quadmix.design.frames import require_columns
+from quadmix.design.frames.conversion import require_columns
 from quadmix.design.response import Response
-from quadmix.design.transforms import TRANSFORMS
 from quadmix.errors import FormulaError, QuadmixError
+from quadmix.formula.expressions import check_calls, parse_expression
+from quadmix.formula.parse import Formula, columns_of, parse_formula
+from quadmix.formula.transforms import TRANSFORMS
 from quadmix.wording import shown
 
 

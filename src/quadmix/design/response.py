@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools, Floats
-from quadmix.design.evaluation import Scope
-from quadmix.design.expressions import parse_expression
-from quadmix.design.formula import columns_of, plain_name
-from quadmix.design.frames import as_series
-from quadmix.design.table import Column, Table
+from quadmix.design.coding.evaluation import Scope
+from quadmix.design.frames.conversion import as_series
+from quadmix.design.frames.used_columns import Column, Table
 from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.formula.expressions import parse_expression
+from quadmix.formula.parse import columns_of, plain_name
 from quadmix.wording import count_of, listing, shown
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.design.columns import Columns
+from quadmix.design.fixed_columns import Columns
 
 
 @dataclass(frozen=True)

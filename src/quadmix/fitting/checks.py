@@ -12,10 +12,10 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Fixed, Flat, HalfNormal
 from quadmix.priors.names import with_means
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.columns import centred_products, perfect_fit, undetermined
-from quadmix.solvers.gaussian import GaussianSolver
-from quadmix.solvers.lead import Lead
-from quadmix.solvers.statistics import Statistics
+from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
+from quadmix.solvers.gaussian.lead import Lead
+from quadmix.solvers.reduction.collinearity import centred_products, perfect_fit, undetermined
+from quadmix.solvers.reduction.statistics import Statistics
 from quadmix.wording import listing
 
 _FAR = 15  # sds between a slope's column and zero

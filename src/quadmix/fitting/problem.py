@@ -16,10 +16,10 @@ from quadmix.priors.distributions import support
 from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors, resolve
-from quadmix.solvers.columns import data_moments
 from quadmix.solvers.paths import Path, Shape, choose_path
-from quadmix.solvers.scales import Anchor, ScaleSpace, can_be_relative, free_count
-from quadmix.solvers.statistics import Statistics
+from quadmix.solvers.reduction.collinearity import data_moments
+from quadmix.solvers.reduction.statistics import Statistics
+from quadmix.solvers.scale_space import Anchor, ScaleSpace, can_be_relative, free_count
 
 
 class Solution(NamedTuple):

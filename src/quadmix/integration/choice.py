@@ -1,8 +1,8 @@
 """Which rule integrates a density."""
 
-from quadmix.integration.grid import fit_grid
-from quadmix.integration.sample import fit_sample
-from quadmix.integration.search import find_modes
+from quadmix.integration.modes import find_modes
+from quadmix.integration.quadrature.grid import fit_grid
+from quadmix.integration.sampling.importance import fit_sample
 from quadmix.integration.target import Rule, Target
 
 

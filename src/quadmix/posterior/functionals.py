@@ -11,8 +11,8 @@ from quadmix.arrays import Bools, Floats, Ints, Matrix
 from quadmix.posterior.interface import Combinations
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, LeadEffects
+from quadmix.solvers.layout import Layout
 from quadmix.solvers.linalg import BLOCK, dense, is_sparse, product
-from quadmix.solvers.system import Layout
 
 
 class Loads(NamedTuple):

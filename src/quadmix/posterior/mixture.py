@@ -10,17 +10,17 @@ from quadmix.arrays import Bools, Floats, Ints, systematic_sample
 from quadmix.errors import AccuracyWarning, warn
 from quadmix.integration.shorten import shorten
 from quadmix.integration.target import Nodes, Rule
-from quadmix.posterior import moments
-from quadmix.posterior.coefficients import unbounded
-from quadmix.posterior.draws import Drawn, draw, draw_size
+from quadmix.posterior import running_moments
+from quadmix.posterior.coefficient_draws import Drawn, draw, draw_size
+from quadmix.posterior.coefficient_moments import unbounded
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
 from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Components, Draws
-from quadmix.posterior.quantiles import mixture_quantiles, quantile_features
+from quadmix.posterior.mixture_quantiles import mixture_quantiles, quantile_features
 from quadmix.progress import batches, showing
 from quadmix.solvers.conditional import Conditional, Solver
+from quadmix.solvers.gaussian.tails import Tails
+from quadmix.solvers.layout import Layout
 from quadmix.solvers.linalg import BLOCK
-from quadmix.solvers.system import Layout
-from quadmix.solvers.tails import Tails
 
 _KEPT = 30_000_000  # numbers: the nodes' Gaussians are kept in memory up to this size
 _PROBES = 20
@@ -94,7 +94,7 @@ class Mixture:
 
     def covariance(self, combinations: Combinations) -> Floats:
         functionals = restate(combinations, self.layout)
-        found = moments.covariance(functionals, self.conditionals(), self._moments(functionals)[0])
+        found = running_moments.covariance(functionals, self.conditionals(), self._moments(functionals)[0])
         infinite = np.flatnonzero(self._unbounded(functionals))
         found[np.ix_(infinite, infinite)] = np.nan
         found[infinite, infinite] = np.inf
@@ -157,9 +157,9 @@ class Mixture:
         return unbounded(functionals, self.tails, self.layout)
 
     def _moments(self, functionals: Functionals) -> tuple[Floats, Floats]:
-        running = moments.Running(len(functionals.other))
+        running = running_moments.Running(len(functionals.other))
         for conditional in self.conditionals():
-            moments.add_combinations(running, functionals, conditional, conditional.pooled())
+            running_moments.add_combinations(running, functionals, conditional, conditional.pooled())
         return running.mean, running.sd
 
     def _gaussians(self, functionals: Functionals, nodes: Nodes | None = None) -> tuple[Floats, Floats]:

@@ -13,14 +13,14 @@ import numpy as np
 import scipy
 
 from quadmix.arrays import Floats, Ints
-from quadmix.posterior.draws import Drawn
+from quadmix.posterior.coefficient_draws import Drawn
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Components
 from quadmix.posterior.mixture import Mixture
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.linalg import BLOCK, dense
-from quadmix.solvers.logistic import LogisticSolver
+from quadmix.solvers.propagation.propagation_solver import LogisticSolver
 
 # Each combination's skew takes a pass over the cells, so intervals of larger models go without it.
 MOST_SKEWED_CELLS = 30_000

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
-from quadmix.design.table import AMOUNT, DATE
+from quadmix.design.frames.used_columns import AMOUNT, DATE
 from quadmix.errors import DataError, warn
 from quadmix.readers.source import Source, tidy
 from quadmix.wording import shown

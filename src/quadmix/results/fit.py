@@ -11,18 +11,19 @@ import pandas as pd
 from quadmix.arrays import Floats
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
-from quadmix.results import parameters, variance
-from quadmix.results.census import By, read_census
-from quadmix.results.draws import sample
-from quadmix.results.export import to_arviz
-from quadmix.results.loo import Loo, leave_out
-from quadmix.results.newdata import Groups, own_cells, to_predict
-from quadmix.results.poststratify import poststratify, sample_poststratified
-from quadmix.results.predict import predict, sample_predictions
+from quadmix.results import parameters
+from quadmix.results.diagnostics import explained_variance
+from quadmix.results.diagnostics.loo import Loo, leave_out
+from quadmix.results.display.arviz_export import to_arviz
+from quadmix.results.display.summary import Summary
+from quadmix.results.prediction.census import By, read_census
+from quadmix.results.prediction.draw_tables import sample
+from quadmix.results.prediction.newdata import Groups, own_cells, to_predict
+from quadmix.results.prediction.poststratify import poststratify, sample_poststratified
+from quadmix.results.prediction.predict import predict, sample_predictions
+from quadmix.results.prediction.simulation import Seed
 from quadmix.results.record import Record
-from quadmix.results.saving import save
-from quadmix.results.simulation import Seed
-from quadmix.results.summary import Summary
+from quadmix.saved.saving import save
 
 
 class Fit:
@@ -309,8 +310,8 @@ class Fit:
         Variances that differ by row, under slopes, weights or `se`, are averaged over the rows, which a fit
         on Dask must be given as `data`. A binomial model's residual variance is π²/3, on the log odds.
         """
-        needs_rows = variance.icc_needs_rows(self._record)
-        return variance.icc(
+        needs_rows = explained_variance.icc_needs_rows(self._record)
+        return explained_variance.icc(
             self._record, own_cells(self._record, data, "icc()")[0].rows if needs_rows else None, prob
         )
 
@@ -320,7 +321,7 @@ class Fit:
         The row "conditional" counts the group effects, and "marginal" the fixed part alone. A fit on Dask
         must be given its rows as `data`.
         """
-        return variance.r2(own_cells(self._record, data, "r2()")[0], prob)
+        return explained_variance.r2(own_cells(self._record, data, "r2()")[0], prob)
 
     def to_arviz(self, draws: int = 4000, *, seed: Seed = None, data: Any = None) -> Any:
         """Draws for ArviZ: the posterior, observed data, log likelihood and posterior predictive.

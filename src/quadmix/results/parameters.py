@@ -11,14 +11,14 @@ import scipy
 from scipy import sparse
 
 from quadmix.arrays import Ints, Matrix
-from quadmix.design.labels import plain
+from quadmix.design.frames.labels import plain
 from quadmix.errors import PriorError, QuadmixError, warn
 from quadmix.posterior.interface import Combinations
 from quadmix.priors.distributions import Flat
 from quadmix.priors.names import INTERCEPT
 from quadmix.priors.resolve import priors_in_force
+from quadmix.results.estimates import as_table, check_covariance, cuts, estimates
 from quadmix.results.record import Record
-from quadmix.results.tables import as_table, check_covariance, cuts, estimates
 from quadmix.wording import listing
 
 _NAMES_SEARCHED = 5_000

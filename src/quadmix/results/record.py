@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Ints
-from quadmix.design.encoder import Encoder
+from quadmix.design.coding.encoder import Encoder
 from quadmix.design.matrices import MatrixEncoder
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows, Term

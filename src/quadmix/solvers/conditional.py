@@ -19,7 +19,7 @@ from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.integration.target import Nodes, Quantities, Target
 from quadmix.progress import batches
 from quadmix.solvers.linalg import block_roots, dense, is_sparse
-from quadmix.solvers.scales import ScaleSpace
+from quadmix.solvers.scale_space import ScaleSpace
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,204 @@
+"""What a fit remembers of its data, so that new rows are coded as its own were."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Bools, Floats, Ints
+from quadmix.design.coding.contrasts import Coding
+from quadmix.design.coding.evaluation import Scope
+from quadmix.design.coding.matching import check_kind, check_tested, fixed_codes, group_codes
+from quadmix.design.frames.conversion import as_frame
+from quadmix.design.frames.labels import locate
+from quadmix.design.frames.used_columns import Table
+from quadmix.design.response import Response, describe_missing
+from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.formula.algebra import Product
+from quadmix.formula.expressions import parse_expression, quote, tested_labels
+from quadmix.formula.parse import columns_of, factor_name
+from quadmix.formula.transforms import State
+from quadmix.wording import closest, listing, shown
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """New data as arrays."""
+
+    rows: Rows
+    kept: Ints | None  # the positions of these rows in the data; None if none was skipped
+    new_levels: tuple[pd.Index, ...]  # for each term: the label of code len(levels) + i
+    # For each interaction of fixed factors ("a:b") that has any: the rows in a combination the fit lacks.
+    unseen: dict[str, Bools] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """How a `Term` is read from data."""
+
+    sources: Product
+    effects: Coding
+    column: int | None  # which of the effects' columns, for a term from `||`; None for all
+    closed: bool  # under a structure, which leaves no room for a new level
+
+    def values(self, scope: Scope, codes: dict[str, Ints]) -> Floats:
+        """The (n, size) columns of the term's effects."""
+        columns = self.effects.columns(scope, codes).transposed()
+        return np.ascontiguousarray((columns if self.column is None else columns[[self.column]]).T)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The coding of a formula, as learnt from the data of a fit. Apart from `context` it is plain data."""
+
+    formula: str
+    outcome: str  # the left side, as written
+    response: Response
+    fixed: Coding
+    offsets: tuple[str, ...]
+    terms: tuple[Term, ...]
+    groupings: tuple[Grouping, ...]  # for each term
+    kinds: dict[str, str]  # of each column
+    levels: dict[str, pd.Index]  # of each variable that is read as labels
+    cells: tuple[tuple[Product, Ints], ...]  # interactions of fixed factors, with the combinations met
+    states: dict[str, State]  # of each call of a transform
+    functions: tuple[str, ...]  # the names that `context` must have
+    context: dict[str, Callable[..., Any]]
+
+    @property
+    def fixed_names(self) -> tuple[str, ...]:
+        return self.fixed.names
+
+    @property
+    def outcome_column(self) -> str | None:
+        """The outcome's column; None if the left side is more than a column."""
+        outcomes = self.response.outcomes
+        return parse_expression(outcomes[0]).column if len(outcomes) == 1 else None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that the right side uses."""
+        return self.columns()
+
+    def columns(self, factors: Collection[str] | None = None) -> tuple[str, ...]:
+        """The columns that `encode` needs for the fixed part and for the group terms on `factors`."""
+        return columns_of(self._expressions(self._chosen(factors)))
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        factors: Collection[str] | None = None,
+        missing: str = "raise",
+        outcome: bool = False,
+    ) -> Encoded:
+        """Code new data.
+
+        Parameters
+        ----------
+        data
+            Any table that `as_frame` takes.
+        factors
+            The factors whose group terms are wanted; by default all. Other terms are None in `rows.groups`.
+        missing
+            "raise" refuses incomplete rows; "skip" leaves them out.
+        outcome
+            Also read the outcome, weights, frequencies, se and trials, and leave out rows of zero weight.
+        """
+        chosen = self._chosen(factors)
+        expressions = self._expressions(chosen)
+        self._require_functions([*expressions, *(self.response.outcomes if outcome else ())])
+        columns = columns_of(expressions)
+        frame = as_frame(data, (*columns, *(self.response.columns if outcome else ())))
+        table = self.response.read(frame, columns, {}) if outcome else Table.read(frame, columns)
+        for name, column in table.columns.items():
+            check_kind(column, self.kinds.get(name, column.kind), self.levels.get(quote(name)))
+        if missing != "skip" and (counts := table.missing_counts()):
+            raise DataError(
+                f"Values are missing ({describe_missing(counts)}), and dropping those rows would change "
+                "the population. Fill them in, or remove the rows yourself."
+            )
+        table = self.response.usable(table)[0] if outcome else table.complete()
+        context = {
+            name: function for name, function in (self.context or {}).items() if name in self.functions
+        }
+        scope = Scope(table, context, self.states)
+        encoded = self.replay(scope, chosen, outcome)
+        # A label that is only tested, as in I(sex == "f"), must still be spelt as at the fit.
+        for name in columns_of(text for text in expressions if parse_expression(text).column is None):
+            if quote(name) in self.levels:
+                tested = [
+                    label for text in expressions for own, label in tested_labels(text) if own == quote(name)
+                ]
+                check_tested(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)], tested)
+        return replace(encoded, unseen=self._unseen(scope))
+
+    def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:
+        """Code the rows of a scope, with the group terms numbered in `chosen`."""
+        codings = [self.fixed, *(self.groupings[i].effects for i in chosen)]
+        names = dict.fromkeys(p.variable for coding in codings for p in coding.parts if p.table is not None)
+        codes = {name: fixed_codes(name, scope.labels(name), self.levels[name]) for name in names}
+        groups: list[Indexed | None] = [None] * len(self.terms)
+        found: dict[int, tuple[Ints, pd.Index]] = {}
+        for i in chosen:
+            term, grouping = self.terms[i], self.groupings[i]
+            twin = next((found[j] for j in found if self._same_levels(i, j)), None)
+            sources = {source: scope.labels(source) for source in grouping.sources}
+            found[i] = twin or group_codes(term, sources, self.levels, grouping.closed)
+            groups[i] = Indexed(
+                found[i][0], None if term.effects == ("1",) else grouping.values(scope, codes)
+            )
+        vectors = self.response.vectors(scope) if outcome else {}
+        if self.offsets:
+            vectors["offset"] = np.sum([scope.numbers(text) for text in self.offsets], axis=0)
+        rows = Rows(self.fixed.columns(scope, codes), tuple(groups), **vectors)
+        new = tuple(found[i][1] if i in found else term.levels[:0] for i, term in enumerate(self.terms))
+        return Encoded(rows, scope.table.kept, new)
+
+    def _chosen(self, factors: Collection[str] | None) -> list[int]:
+        known = list(dict.fromkeys(term.factor for term in self.terms))
+        for factor in factors or ():
+            if factor not in known:
+                raise QuadmixError(
+                    f"The model has no grouping factor {shown(factor)}. {closest(str(factor), known)}"
+                    f"Its factors are {listing(known)}."
+                )
+        return [i for i, term in enumerate(self.terms) if factors is None or term.factor in factors]
+
+    def _expressions(self, chosen: Iterable[int]) -> list[str]:
+        found = [*(part.variable for part in self.fixed.parts), *self.offsets]
+        for i in chosen:
+            found += [
+                *(part.variable for part in self.groupings[i].effects.parts),
+                *self.groupings[i].sources,
+            ]
+        return found
+
+    def _require_functions(self, expressions: Iterable[str]) -> None:
+        for text in expressions:
+            for name, _ in parse_expression(text).calls:
+                if name in self.functions and name not in (self.context or {}):
+                    raise FormulaError(
+                        f"The formula calls your function {name}(), and a saved fit holds no code. Give it "
+                        f"again: quadmix.load(path, context={{{name!r}: {name}}})."
+                    )
+
+    def _same_levels(self, i: int, j: int) -> bool:
+        one, other = self.groupings[i], self.groupings[j]
+        alike = (one.sources, one.closed) == (other.sources, other.closed)
+        return alike and self.terms[i].levels.equals(self.terms[j].levels)
+
+    def _unseen(self, scope: Scope) -> dict[str, Bools]:
+        unseen = {}
+        for factors, cells in self.cells:
+            # The last place on each axis is for a boolean's value that the fit never met.
+            lacking = np.ones([len(self.levels[name]) + 1 for name in factors], dtype=bool)
+            lacking[tuple(cells)] = False
+            parts = [(scope.labels(name), self.levels[name]) for name in factors]
+            rows = lacking[tuple(locate(labels.levels, known)[labels.codes] for labels, known in parts)]
+            if rows.any():
+                unseen[factor_name(factors)] = rows
+        return unseen

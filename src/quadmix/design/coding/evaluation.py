@@ -1,0 +1,309 @@
+"""The value of an expression on the rows of a table, found by walking its checked tree."""
+
+import ast
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.design.frames.labels import Labels, locate, plain, refuse_new, to_labels
+from quadmix.design.frames.used_columns import Column, Table, not_numbers
+from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.formula.expressions import check_calls, contrast_of, function_of, parse_expression, unquote
+from quadmix.formula.functions import CONSTANTS, ELEMENTWISE
+from quadmix.formula.transforms import TRANSFORMS, Basis, State
+from quadmix.wording import count_of, shown
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
+    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.UAdd: np.positive, ast.USub: np.negative},
+    **{
+        ast.BitAnd: np.logical_and,
+        ast.BitOr: np.logical_or,
+        ast.Invert: np.logical_not,
+    },
+    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
+    **{ast.Gt: operator.gt, ast.GtE: operator.ge},
+}
+
+
+@contextmanager
+def blaming(text: str, error: type[QuadmixError] = FormulaError) -> Iterator[None]:
+    """Report a failure of NumPy or formulaic as a fault of the term `text`."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except QuadmixError:
+        raise
+    except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as cause:
+        raise error(f"Cannot compute {shown(text)}: {str(cause).rstrip('.')}.") from cause
+
+
+def literal(node: ast.expr) -> Any:
+    """The value of an option such as `df=4`, which must not depend on the data."""
+    if isinstance(node, ast.Constant):
+        return node.value
+    if isinstance(node, ast.List | ast.Tuple):
+        return [literal(item) for item in node.elts]
+    if isinstance(node, ast.Dict):
+        return {
+            literal(key): literal(value) for key, value in zip(node.keys, node.values, strict=True) if key
+        }
+    if parse_expression(ast.unparse(node)).columns:
+        raise ValueError(f"{ast.unparse(node)} must be written out as a number, a text or a list")
+    value = float(Scope(Table({}, 0), {}, {}).walk(node))
+    return int(value) if value.is_integer() else value
+
+
+def options_of(call: ast.Call, skip: int) -> tuple[list[Any], dict[str, Any]]:
+    """The literal arguments of a call, after the first `skip`."""
+    return [literal(node) for node in call.args[skip:]], {str(k.arg): literal(k.value) for k in call.keywords}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A table with the user's functions and the states of the transforms. Each value is computed once."""
+
+    table: Table
+    context: Mapping[str, Callable[..., Any]]
+    states: Mapping[str, State]
+    _values: dict[tuple[str, str], Any] = field(default_factory=dict)
+
+    def knowing(self, states: Mapping[str, State]) -> "Scope":
+        """This scope with more states learnt. It shares the values found so far."""
+        return Scope(self.table, self.context, states, self._values)
+
+    def value(self, text: str) -> "Floats | Basis | Labels":
+        """A variable of the model: finite numbers, several columns of them, or labels."""
+        value = self._raw(text)
+        return value if isinstance(value, Labels) else self.numeric(text)
+
+    def numeric(self, text: str) -> Floats | Basis:
+        """A variable that must be finite numbers."""
+        if ("numeric", text) not in self._values:
+            column = parse_expression(text).column
+            self._values["numeric", text] = (
+                self._finite(text) if column is None else self.table.numbers(column)
+            )
+        return self._values["numeric", text]  # type: ignore[no-any-return]
+
+    def numbers(self, text: str) -> Floats:
+        """A variable that must be one column of finite numbers."""
+        value = self.numeric(text) if len(self.table) else np.empty(0)
+        if isinstance(value, Basis):
+            raise FormulaError(f"{shown(text)} gives several columns where one is needed. Use a single one.")
+        return value
+
+    def labels(self, text: str) -> Labels:
+        """A variable as labels, with no level that the rows lack."""
+        if not len(self.table):
+            return Labels(np.empty(0, dtype=np.intp), pd.Index([]))
+        if ("labels", text) not in self._values:
+            column = parse_expression(text).column
+            with blaming(text):
+                found = (
+                    self._as_labels(self._raw(text), text) if column is None else self.table.labels(column)
+                )
+            self._values["labels", text] = found
+        return self._values["labels", text]  # type: ignore[no-any-return]
+
+    def _raw(self, text: str) -> Any:
+        if ("raw", text) not in self._values:
+            expression = parse_expression(text)
+            check_calls(expression, self.context)
+            with blaming(text):
+                self._values["raw", text] = self.walk(expression.tree)
+        return self._values["raw", text]
+
+    def _finite(self, text: str) -> Floats | Basis:
+        value = self._raw(text)
+        with blaming(text):
+            values = value.values if isinstance(value, Basis) else self._spread(_floats(value, text))
+        bad = ~np.isfinite(values)
+        if bad.any():
+            rows = np.asarray(np.atleast_2d(bad).any(axis=0))
+            first = self.table.where(np.arange(len(rows)) == rows.argmax())
+            inputs = [
+                f"{name} = {shown(first.labels(name).levels[0])}" for name in parse_expression(text).columns
+            ]
+            raise DataError(
+                f"{shown(text)} is infinite or undefined in {count_of(int(rows.sum()), 'row')}"
+                f"{', as where ' + ' and '.join(inputs[:4]) if inputs else ''}. Change the term, or remove "
+                "those rows."
+            )
+        return value if isinstance(value, Basis) else values
+
+    def _spread(self, value: Any) -> Any:
+        return np.full(len(self.table), value) if np.ndim(value) == 0 else value
+
+    def _as_labels(self, value: Any, text: str) -> Labels:
+        if isinstance(value, Basis | list):
+            raise ValueError("labels must be a single column")
+        labels = value if isinstance(value, Labels) else to_labels(pd.Series(self._spread(value), name=text))
+        if (labels.codes < 0).any():
+            raise DataError(
+                f"{shown(text)} is undefined in some rows. Change the term, or remove those rows."
+            )
+        return labels.observed()
+
+    def walk(self, node: ast.expr) -> Any:
+        """Numbers, booleans, `Labels`, a `Basis`, or a literal."""
+        match node:
+            case ast.Name(name) if name in CONSTANTS:
+                return CONSTANTS[name]
+            case ast.Name(name):
+                kind = self.table.columns[unquote(name)].kind
+                if kind in ("text", "dates"):
+                    return self.labels(name)
+                return self.numbers(name) != 0 if kind == "booleans" else self.numbers(name)
+            case ast.BinOp(left, op, right):
+                return _apply(_OPERATORS[type(op)], self._floats(left), self._floats(right))
+            case ast.UnaryOp(sign, operand):
+                return _apply(_OPERATORS[type(sign)], self._floats(operand))
+            case ast.Compare(left, ops, others):
+                sides = [self.walk(side) for side in (left, *others)]
+                tests = [_compare(op, a, b) for op, a, b in zip(ops, sides, sides[1:], strict=False)]
+                return np.logical_and.reduce(np.broadcast_arrays(*tests))
+            case ast.Call():
+                return self._call(function_of(node) or "", node)
+        return literal(node)
+
+    def _floats(self, node: ast.expr) -> Any:
+        value = self.walk(node)
+        return _floats(value, unquote(ast.unparse(node)) if isinstance(value, Labels) else "")
+
+    def _call(self, name: str, node: ast.Call) -> Any:
+        if name in self.context:
+            return self._call_own(name, node)
+        if not node.args or (name == "I" and (len(node.args) > 1 or node.keywords)):
+            raise ValueError(f"{name}() takes a variable, as in {name}(x)")
+        if name == "I":
+            value = self.walk(node.args[0])
+            if isinstance(value, Basis):
+                raise ValueError("a term of several columns goes outside I()")
+            return value
+        if name == "C":
+            return self._factor(node)
+        if name in TRANSFORMS:
+            x = self.numbers(ast.unparse(node.args[0]))
+            with blaming(text := ast.unparse(node), DataError):
+                return TRANSFORMS[name][1](x, self.states[text])
+        if name not in ELEMENTWISE:
+            raise ValueError(f"{name}() belongs inside C(), as in C(f, {name})")
+        function = ELEMENTWISE[name]
+        if isinstance(function, np.ufunc) and (len(node.args) != function.nin or node.keywords):
+            raise ValueError(f"{name}() takes {count_of(function.nin, 'argument')} and no options")
+        if function is ELEMENTWISE["where"] and len(node.args) == 3:
+            return self._choose(node)
+        return _apply(function, *map(self._floats, node.args), **options_of(node, len(node.args))[1])
+
+    def _choose(self, node: ast.Call) -> Any:
+        condition, sides = _defined(self._floats(node.args[0])), [self.walk(side) for side in node.args[1:]]
+        if all(isinstance(side, Labels | str) for side in sides):
+            return self._as_labels(
+                np.where(self._spread(condition), *map(_objects, sides)), ast.unparse(node)
+            )
+        return np.where(condition, *(_floats(side, ast.unparse(node)) for side in sides))
+
+    def _factor(self, node: ast.Call) -> Labels:
+        text = ast.unparse(node.args[0])
+        options = {k.arg: k.value for k in node.keywords if k.value is not contrast_of(node)}
+        if len(node.args) > 2 or set(options) - {"levels"}:
+            raise ValueError("C() takes a variable, its contrasts and levels=[...]")
+        labels = self.labels(text)
+        if not options:
+            return labels
+        levels = plain(pd.Index(literal(options["levels"]))).unique()
+        positions = locate(labels.levels, levels)
+        if (positions < 0).any():
+            raise refuse_new(text, labels.levels[positions < 0], levels, "levels=", "Add them there.")
+        return Labels(positions[labels.codes], levels, levels).observed()
+
+    def _call_own(self, name: str, node: ast.Call) -> Any:
+        def given(part: ast.expr) -> Any:
+            value = self.walk(part)
+            if isinstance(value, Basis):
+                return value.values.T.copy()
+            if isinstance(value, Labels):
+                return pd.Series(value.levels.take(value.codes))
+            return pd.Series(value, copy=True) if isinstance(value, np.ndarray) and value.ndim else value
+
+        text = ast.unparse(node)
+        arguments, options = (
+            [given(a) for a in node.args],
+            {str(k.arg): given(k.value) for k in node.keywords},
+        )
+        try:
+            result = self.context[name](*arguments, **options)
+        except Exception as error:
+            raise FormulaError(
+                f"{shown(text)} failed with {error!r}. Check the function in context=."
+            ) from error
+        if np.ndim(result) not in (1, 2) or len(result) != len(self.table):
+            raise FormulaError(
+                f"{shown(text)} gave shape {np.shape(result)} for {count_of(len(self.table), 'row')}. "
+                "A function in context= must give one value, or one row of values, for each row."
+            )
+        if np.ndim(result) == 2:
+            fields = getattr(result, "columns", range(np.shape(result)[1]))
+            return Basis(
+                np.array(np.asarray(result, dtype=float).T, order="C"), tuple(f"[{f}]" for f in fields)
+            )
+        column = Column(text, pd.Series(result))
+        if column.categorical or column.kind in ("text", "dates"):
+            return self._as_labels(column.labels, text)
+        return column.numbers != 0 if column.kind == "booleans" and column.missing is None else column.numbers
+
+
+def _floats(value: Any, name: str) -> Any:
+    """Floats throughout, so that nothing wraps round and `9**9**9` is merely infinite."""
+    if isinstance(value, Labels):
+        raise not_numbers(name, value.levels, "dates" if value.levels.dtype.kind == "M" else "text")
+    if not isinstance(value, np.ndarray | np.generic | int | float):
+        what = "a term of several columns" if isinstance(value, Basis) else shown(value)
+        raise ValueError(f"{what} cannot be used as a number")
+    return np.asarray(value, dtype=np.float64)
+
+
+def _defined(value: Any) -> Any:
+    if np.isnan(value).any():
+        raise ValueError("a value under test is undefined in some rows. Remove those rows")
+    return value
+
+
+def _apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    if function in (np.logical_and, np.logical_or, np.logical_not):
+        arguments = tuple(map(_defined, arguments))
+    return function(*arguments, **options)
+
+
+def _objects(value: Labels | str) -> Any:
+    return value.levels.to_numpy(dtype=object)[value.codes] if isinstance(value, Labels) else value
+
+
+def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
+    if isinstance(op, ast.In | ast.NotIn):
+        if not isinstance(right, list):
+            raise ValueError("'in' needs a list on its right")
+        found = np.False_
+        for item in right:
+            found = found | _compare(ast.Eq(), left, item)
+        return found if isinstance(op, ast.In) else ~found
+    test = _OPERATORS[type(op)]
+    if not isinstance(left, Labels) and not isinstance(right, Labels):
+        return test(_defined(_floats(left, "")), _defined(_floats(right, "")))
+    labels, other = (left, right) if isinstance(left, Labels) else (right, left)
+    if not isinstance(other, Labels | str):
+        raise ValueError("it compares text with a number. Put the label in quotes, or convert the column")
+    if labels.levels.dtype.kind != "M" and not isinstance(op, ast.Eq | ast.NotEq):
+        raise ValueError("labels can be compared only with ==, != and in")
+    if isinstance(other, Labels):
+        return test(_objects(left), _objects(right))
+    return np.asarray(test(labels.levels, other) if labels is left else test(other, labels.levels))[
+        labels.codes
+    ]

@@ -1,0 +1,1 @@
+"""The user's tables and matrices as numbers and labels."""

@@ -1,0 +1,232 @@
+"""Columns of labels as integer codes: made, crossed, and matched with the labels of a fit."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from quadmix.arrays import Ints
+from quadmix.design.frames.distinct import distinct, sorted_codes
+from quadmix.errors import DataError, warn
+from quadmix.wording import listing, shown
+
+_FIRST_ROWS = 4_096  # often enough to meet every level, which spares a pass over the rest
+_TYPED_LEVELS = 5_000  # more labels are a program's, and a search for slips in them would slow a fit
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row i has the label `levels[codes[i]]`, or none where its code is -1."""
+
+    codes: Ints
+    levels: pd.Index
+    # A categorical's own categories, used or not. Ordered text stays categorical, which marks it as ordered.
+    declared: pd.Index | None = None
+
+    def observed(self) -> "Labels":
+        """The same labels without the levels that no row has. No label may be missing."""
+        codes, used = compress(self.codes, len(self.levels))
+        return self if len(used) == len(self.levels) else Labels(codes, self.levels[used], self.declared)
+
+
+def to_labels(values: "pd.Series[Any]") -> Labels:
+    """Code a column of any type. A categorical keeps its order; other levels are sorted."""
+    array: Any = values.array
+    if isinstance(array, pd.Categorical):
+        return _declared(array)
+    if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "index_type"):
+        # Unless it is marked as ordered, a dictionary's order is an accident of the order of the rows.
+        array = array.__arrow_array__().to_pandas().array
+        if array.ordered:
+            return _declared(array)
+        array = array.remove_unused_categories()
+        return _sorted(array.codes.astype(np.intp), array.categories)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        whole = values.to_numpy().astype(np.intp, copy=False)
+        low, high = int(whole.min()), int(whole.max())
+        if high - low < 2**62:
+            codes, used = compress(whole - low, high - low + 1)
+            return Labels(codes, pd.Index(used + low))
+    if found := sorted_codes(values):
+        return Labels(found[0], plain(found[1]))
+    try:
+        return _sorted(*distinct(values))
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"Column {shown(values.name)} holds values such as {shown(values.iloc[0])} that are neither "
+            "numbers nor labels. Give each cell a single number or text."
+        ) from error
+
+
+def _declared(array: Any) -> Labels:
+    codes, levels = array.codes.astype(np.intp), plain(array.categories)
+    if not levels.is_unique:
+        codes, levels = np.append(levels.factorize()[0], -1)[codes], levels.unique()
+    if array.ordered and pd.api.types.infer_dtype(levels) == "string":
+        return Labels(codes, levels, pd.CategoricalIndex(levels, levels, ordered=True))
+    return Labels(codes, levels, levels)
+
+
+def _sorted(codes: Ints, found: pd.Index) -> Labels:
+    if pd.api.types.infer_dtype(found) == "string":
+        order = found.argsort()
+        ranks = np.full(len(order) + 1, -1)
+        ranks[order] = np.arange(len(order))
+        return Labels(ranks.take(codes), plain(found.take(order)))
+    # Intervals, periods and durations become text, and so are sorted before that.
+    ordered = isinstance(found, pd.IntervalIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+    positions, levels = (found if ordered else plain(found)).factorize(sort=True)
+    return Labels(np.append(positions, -1).take(codes), plain(pd.Index(levels)))
+
+
+def plain(levels: pd.Index) -> pd.Index:
+    """Labels as int64, float64, booleans, timestamps or text, whatever type held them."""
+    if isinstance(levels, pd.CategoricalIndex | pd.MultiIndex):
+        levels = pd.Index(levels.to_numpy())
+    if levels.name is not None:
+        levels = levels.rename(None)
+    kind = pd.api.types.infer_dtype(levels)
+    if kind == "string":
+        return levels if levels.dtype == "str" else levels.astype(str)
+    if kind == "boolean":
+        return levels.astype(bool)
+    if kind == "integer":
+        fits = len(levels) == 0 or -(2**63) <= int(levels.min()) <= int(levels.max()) < 2**63
+        return levels.astype(np.int64) if fits else levels.astype(str)
+    if kind in _NUMBERS or (kind.startswith("mixed") and all(map(_is_real, levels))):
+        # The single-precision 0.1 is the label 0.1, not 0.10000000149.
+        single = getattr(levels.dtype, "itemsize", 8) == 4
+        numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
+        whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63))
+        return _index(numbers.astype(np.int64) if whole else numbers)
+    if kind in ("date", "datetime", "datetime64"):
+        try:
+            return pd.DatetimeIndex(levels.to_numpy())
+        except ValueError:  # mixed time zones, or years out of range
+            pass
+    return _index(texts(levels))
+
+
+def _index(labels: NDArray[Any]) -> pd.Index:
+    index: pd.Index = pd.Index(labels)  # the stubs cannot infer a type here
+    return index
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Number | np.bool_) and not isinstance(value, complex)
+
+
+def texts(levels: pd.Index) -> NDArray[np.object_]:
+    """The labels as text, with 6.0 as "6"."""
+    if pd.api.types.infer_dtype(levels) == "string":
+        return levels.to_numpy(dtype=object)
+    if levels.dtype.kind in "iubM":
+        return levels.astype(str).to_numpy(dtype=object)
+    return np.array([_text(label) for label in levels], dtype=object)
+
+
+def _text(label: Any) -> str:
+    if isinstance(label, bytes):
+        return label.decode(errors="backslashreplace")
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def compress(keys: Ints, bound: int) -> tuple[Ints, Ints]:
+    """Number the distinct keys, all below `bound`, in ascending order: the codes, and those keys."""
+    if bound > 8 * len(keys) + 4_096:
+        return pd.factorize(keys, sort=True)
+    present = np.zeros(bound, dtype=bool)
+    first = max(_FIRST_ROWS, 16 * bound)
+    present[keys[:first]] = True
+    if len(keys) > first and not present.all():
+        present[keys] = True
+    used = np.flatnonzero(present)
+    return (keys if len(used) == bound else (np.cumsum(present) - 1).take(keys)), used
+
+
+def cross(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
+    """Code the combinations that occur. Also gives each one's codes in the k factors: (k, combinations)."""
+    joint, cells = codes[0], np.arange(sizes[0])[None]
+    for more, size in zip(codes[1:], sizes[1:], strict=True):
+        joint, used = compress(joint * size + more, cells.shape[1] * size)
+        outer, inner = np.divmod(used, max(size, 1))
+        cells = np.vstack([cells[:, outer], inner])
+    return joint, cells
+
+
+def joined(names: Sequence[NDArray[np.object_]], cells: Ints) -> pd.Index:
+    """Labels such as "A:a". A part with a colon is backquoted, so that no two combinations read alike."""
+    parts = []
+    for text, codes in zip(names, cells, strict=True):
+        whole = "".join(text)
+        if ":" in whole or "`" in whole:
+            text = np.array([_enclosed(label) for label in text], dtype=object)
+        parts.append(text[codes])
+    labels = parts[0]
+    for part in parts[1:]:
+        labels = labels + ":" + part
+    return _index(labels)
+
+
+def _enclosed(label: str) -> str:
+    return f"`{label.replace('`', '``')}`" if ":" in label or "`" in label else label
+
+
+def locate(found: pd.Index, known: pd.Index) -> Ints:
+    """The position of each label among the known ones, or -1. True is the same label as 1."""
+    if found is known or found.equals(known):
+        return np.arange(len(known))
+    if {found.dtype.kind, known.dtype.kind} in ({"b", "i"}, {"b", "f"}):
+        found, known = found.astype(float), known.astype(float)
+    return np.asarray(known.get_indexer(found), dtype=np.intp)
+
+
+def near_matches(new: pd.Index, known: pd.Index) -> str:
+    """The new labels that differ from a known one only in case, spaces, leading zeros or type, as text."""
+    keys = pd.Index(_loosely(known), dtype=object)
+    first = ~keys.duplicated()
+    positions = keys[first].get_indexer(pd.Index(_loosely(new), dtype=object))
+    near = np.flatnonzero(positions >= 0)
+    pairs = [f"{shown(new[i])} against {shown(known[first][positions[i]])}" for i in near[:5]]
+    return ", ".join(pairs) + (f" and {len(near) - 5:,} more" if len(near) > 5 else "")
+
+
+def warn_of_twins(name: str, levels: pd.Index) -> None:
+    """Labels are never merged on a guess, but those that are probably one are pointed out."""
+    if levels.dtype.kind in "iufbM" or len(levels) > _TYPED_LEVELS:
+        return
+    if len(set(keys := _loosely(levels))) == len(levels):
+        return
+    later = pd.Index(keys, dtype=object).duplicated()
+    warn(
+        f"{shown(name)} has labels that are nearly alike: {near_matches(levels[later], levels[~later])}. "
+        "They count as different levels. If they are one, write them alike."
+    )
+
+
+def _loosely(levels: pd.Index) -> list[str]:
+    """The labels without case, spaces, padding zeros or a last full stop. One long text is the quickest."""
+    labels = texts(levels).tolist()
+    text = "\0".join(["", *labels, ""])
+    if text.count("\0") > len(labels) + 1:
+        text = "\0".join(["", *(label.replace("\0", "") for label in labels), ""])
+    text = "".join(unicodedata.normalize("NFKC", text).casefold().split())
+    if "." in text:
+        text = re.sub(r"(\0\d+)\.0+(?=\0)", r"\1", text).replace(".\0", "\0")
+    return re.sub(r"\x000+(?=\d+\0)", "\0", text).split("\0")[1:-1]
+
+
+def refuse_new(name: str, new: pd.Index, known: pd.Index, owner: str, remedy: str) -> DataError:
+    """The error for labels outside a closed set of levels."""
+    near = near_matches(new, known)
+    return DataError(
+        f"{shown(name)} has the labels {listing(new)}, which {owner} lacks. Its levels are {listing(known)}. "
+        + (f"Near matches: {near}. Write them alike." if near else remedy)
+    )

@@ -1,0 +1,1 @@
+"""The design of a Dask frame, whose rows stay in their partitions."""

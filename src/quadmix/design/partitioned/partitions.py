@@ -1,0 +1,92 @@
+"""From a formula and a Dask frame to an encoder, and the means to code each partition where it lies."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from quadmix.design.build import in_use
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.coding.evaluation import Scope
+from quadmix.design.coding.learning import announce, learn
+from quadmix.design.coding.passes import Answers, Questions
+from quadmix.design.frames.conversion import column_names
+from quadmix.design.request import Request
+from quadmix.design.response import RowReport
+from quadmix.design.rows import Rows
+from quadmix.errors import DataError
+from quadmix.extras import require
+
+
+@dataclass(frozen=True)
+class PartitionReader:
+    """Codes one partition of the fit's own data. It can be pickled if the user's functions can."""
+
+    request: Request
+    encoder: Encoder
+
+    def __call__(self, partition: pd.DataFrame) -> tuple[Rows, RowReport]:
+        """The usable rows, of which there may be none."""
+        scope, report = _scope(self.request, partition)
+        chosen = range(len(self.encoder.terms))
+        encoded = self.encoder.replay(scope.knowing(self.encoder.states), chosen, outcome=True)
+        return encoded.rows, report
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """A model on a Dask frame. No row has left its partition."""
+
+    encoder: Encoder
+    read: PartitionReader
+    partitions: list[Any]  # delayed pandas frames, with the used columns alone
+    report: RowReport  # on all partitions
+
+
+def build_partitioned(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    trials: str | None = None,
+    weights: str | None = None,
+    frequencies: str | None = None,
+    se: str | None = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    levels: Mapping[str, pd.Index | None] | None = None,
+) -> Partitioned:
+    """Learn the encoder from all partitions. The options are those of `build`.
+
+    One pass finds the levels and learns center(), scale() and poly(). Knots among many distinct values
+    take another, as does each transform that is nested in a larger expression.
+    """
+    dask = require("dask", "dask", "Fitting a Dask frame")
+    given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
+    for role, value in given.items():
+        if not isinstance(value, str):
+            raise DataError(f"With a Dask frame, {role} must be the name of a column. Add it with assign().")
+    request = Request.of(formula, column_names(data), family, given, missing, context, levels)
+    partitions = list(data[list(request.columns)].to_delayed())
+
+    def ask(questions: Questions) -> list[Answers]:
+        shared = dask.delayed(_Surveyor(questions), traverse=False)
+        return list(dask.compute(*(shared(partition) for partition in partitions)))
+
+    encoder, report = learn(request, ask)
+    announce(encoder, report)
+    return Partitioned(encoder, PartitionReader(request, encoder), partitions, report)
+
+
+@dataclass(frozen=True)
+class _Surveyor:
+    questions: Questions
+
+    def __call__(self, partition: pd.DataFrame) -> Answers:
+        return self.questions.answer(*_scope(self.questions.request, partition))
+
+
+def _scope(request: Request, partition: pd.DataFrame) -> tuple[Scope, RowReport]:
+    table, report = request.response.usable(request.response.read(partition, request.columns, {}))
+    return Scope(table, request.context, {}), report

@@ -1,0 +1,122 @@
+"""A binomial fit, from rows to the posterior."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, totals
+from quadmix.design.repeated_rows import distinct_rows
+from quadmix.design.rows import Rows
+from quadmix.errors import AccuracyWarning, warn
+from quadmix.fitting import checks
+from quadmix.fitting.exact import build_solver
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.integration.choice import integrate
+from quadmix.integration.modes import find_modes
+from quadmix.integration.target import Nodes
+from quadmix.posterior.coefficient_moments import coefficient_moments
+from quadmix.posterior.mixture import kept_conditionals
+from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
+from quadmix.solvers.layout import centring, prior_rows, rest_basis
+from quadmix.solvers.linalg import side_by_side
+from quadmix.solvers.propagation.cell_design import CellDesign
+from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
+from quadmix.solvers.propagation.neglected import neglected
+from quadmix.solvers.propagation.propagation_solver import LogisticSolver
+from quadmix.solvers.propagation.tilted import Sites, first_sites, log_choices
+from quadmix.solvers.reduction.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
+
+_MOST_ROUNDS = 8
+
+
+def fit_binomial(problem: Problem, rows: Rows) -> Solution:
+    """The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted."""
+    cells, log_ways = _collapsed(rows)
+    checks.check_answers(problem, cells)
+    centre = np.append(rough_centre(cells)[:-1], 0.0)
+    recipe = Recipe(problem.shapes, problem.path, centre)
+    statistics = reduce_rows(replace(cells, frequencies=cells.trials), recipe)
+    moments, priors = problem.settle_priors(statistics, centre)
+    checks.check_design(problem, statistics, centre, priors)
+    # Only columns far from zero are centred, so that dummies stay sparse.
+    mix, frame = centring(
+        replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)), centre
+    )
+    design, tol = _design(problem, cells, frame), problem.tolerance(priors)
+    checks.check_separation(problem, priors, cells.fixed.transposed(), design.successes, design.trials)
+    basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
+    constant = prior_rows(priors, frame)[2] + log_ways
+    sites, point = first_sites(design.successes, design.trials), None
+    for _ in range(_MOST_ROUNDS):
+        frozen, layout, tails = build_solver(
+            problem, reduce_rows(_stand_ins(cells, sites), recipe), moments, priors, mix, frame
+        )
+        solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
+        if point is None:
+            point = solver.start
+        else:
+            mode = find_modes(solver, tol)[0]
+            if (mode.point - point) @ mode.precision @ (mode.point - point) < 0.3:
+                break
+            point = point + (mode.point - point).clip(-1.5, 1.5)
+        sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
+
+    # Nodes one sd to either side of the mode show what its levels would cost.
+    spread = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
+    around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
+    if 0 < len(design.effects) <= MOST_EFFECTS and neglected(solver, around).by_level > tol / 5:
+        solver = replace(solver, by_level=True)
+    with solver.remembering():
+        rule = integrate(solver, tol * 0.9)
+        kept = kept_conditionals(solver, rule.nodes)
+    missed = neglected(solver, rule.nodes)
+    if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
+        warn(
+            f"Some effects have a skewness of {missed.skewness:.1f}. With over {MOST_SKEWED_CELLS:,} "
+            f"distinct rows the intervals leave it out, which moves their ends by {missed.skewness / 2:.1f} "
+            "sds. Take such intervals from sample().",
+            AccuracyWarning,
+        )
+    mean, sd = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
+    error = float(np.hypot(rule.error, missed.error + rule.rounding))
+    posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)
+    posterior.remember(kept)
+    return Solution(posterior, moments, priors, False)
+
+
+def _far_means(mean: Floats, sd: Floats) -> Floats:
+    return np.where(np.abs(mean) > 3 * sd, mean, 0.0)
+
+
+def _collapsed(rows: Rows) -> tuple[Rows, float]:
+    """The distinct cells with their summed counts, and the log of the rows' binomial coefficients."""
+    assert rows.y is not None and rows.trials is not None
+    times = 1.0 if rows.frequencies is None else rows.frequencies
+    ways = float((times * log_choices(rows.y, rows.trials)).sum()) if rows.trials.max() > 1 else 0.0
+    first, cell = distinct_rows(rows)
+    successes, trials = (totals(cell, times * counts, len(first)) for counts in (rows.y, rows.trials))
+    return replace(rows.take(first), y=successes, trials=trials, frequencies=None), ways
+
+
+def _design(problem: Problem, cells: Rows, frame: Floats) -> CellDesign:
+    assert cells.y is not None and cells.trials is not None
+    path, count = problem.path, len(cells)
+    offset = np.zeros(count) if cells.offset is None else cells.offset
+    fixed = sparse.csr_array((frame.T @ np.vstack([cells.fixed.transposed(), offset])).T)
+    columns = side_by_side(
+        [*(term_matrix(cells.groups[term], problem.shapes[term].levels) for term in path.rest), fixed]
+    )
+    effects = np.array([np.ones(count) if own is None else own for own in lead_effects(cells, path)]).reshape(
+        -1, count
+    )
+    codes = cells.groups[path.lead[0]].codes if path.lead else np.zeros(count, dtype=np.intp)
+    levels = problem.shapes[path.lead[0]].levels if path.lead else 0
+    return CellDesign(cells.y, cells.trials, codes, levels, effects, columns)
+
+
+def _stand_ins(cells: Rows, sites: Sites) -> Rows:
+    """The Gaussian rows whose likelihood is the sites'."""
+    return replace(
+        cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5, trials=None
+    )

@@ -1,0 +1,95 @@
+"""A Gaussian fit, from a source of statistics to the posterior."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.fitting import checks
+from quadmix.fitting.problem import Problem, Solution
+from quadmix.integration.choice import integrate
+from quadmix.posterior.coefficient_moments import coefficient_moments
+from quadmix.posterior.mixture import Mixture
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
+from quadmix.solvers.gaussian.lead import Lead
+from quadmix.solvers.gaussian.tails import Tails, find_tails
+from quadmix.solvers.layout import Layout, arrange, centring, prior_rows
+from quadmix.solvers.linalg import EPS
+from quadmix.solvers.reduction.statistics import Recipe, Statistics
+
+_MOST_PASSES = 3
+_MOST_CAREFUL = 3e7  # operations at a node, for the square-root form
+
+
+def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics]) -> Solution:
+    """Rows are read once, and again only if cross-products turn out to have lost too many digits."""
+    recipe = Recipe(problem.shapes, problem.path, centre)
+    statistics = reduce(recipe)
+    moments, priors = problem.settle_priors(statistics, centre)
+    checks.check_outcome(problem, moments, priors)
+    checks.check_design(problem, statistics, centre, priors)
+    mix, frame = centring(moments, centre)
+    solver, layout, tails = build_solver(problem, statistics, moments, priors, mix, frame)
+
+    def changed(change: Floats) -> Lead:
+        again = reduce(replace(recipe, mix=mix @ change)).projection
+        return arrange(again, None, problem.shapes, problem.path, problem.bases)[0]
+
+    checks.check_noise(problem, statistics, moments, solver, changed)
+    tol, floor, found = problem.tolerance(priors), 0.0, None
+    with solver.remembering():
+        rule = integrate(solver, tol)
+        if rule.rounding < tol / 4:
+            found = coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    for _ in range(_MOST_PASSES - 1):
+        if rule.rounding < tol / 4:
+            break
+        before, floor = rule.rounding, floor or float(np.sqrt(EPS * rule.rounding))
+        change = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
+        width, effects = solver.lead.rows.shape
+        coupled = bool(problem.path.rest) or len(solver.lead.roots) > 1
+        careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
+        mix = mix @ change
+        again = reduce(replace(recipe, mix=mix, careful=careful))
+        rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
+        better = integrate(rebuilt[0], tol)
+        # Cross-products can lose a tail altogether, and its rounding with it, so their figure is too kind.
+        doubt = 30 if careful and solver.lead.root is None else 1
+        if better.error + better.rounding < rule.error + doubt * rule.rounding:
+            (solver, layout, tails), rule = rebuilt, better
+        if not rule.rounding < before / 10:
+            break
+    mean, sd = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
+    written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
+    error = rule.error + rule.rounding + floor + written
+    return Solution(
+        Mixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, statistics.binary
+    )
+
+
+def build_solver(
+    problem: Problem,
+    statistics: Statistics,
+    moments: DataMoments,
+    priors: ModelPriors,
+    mix: Floats | None,
+    frame: Floats,
+) -> tuple[GaussianSolver, Layout, Tails]:
+    """The solver on the working columns of `frame`, which are `mix` of the statistics' or already theirs."""
+    path, count = problem.path, statistics.count
+    lead, rotation = arrange(statistics.projection, mix, problem.shapes, path, problem.bases)
+    layout = Layout(problem.shapes, path, problem.bases, rotation, frame, problem.mean_terms)
+    rows, flat, constant = prior_rows(priors, frame)
+    tails = find_tails(priors, problem.scale_names, path, lead, layout.widths, flat, count)
+    totals = lead.totals
+    spare = count - lead.rows.shape[1]
+    noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
+    sigma = np.sqrt(noise) if problem.has_sigma else 1.0 if problem.binomial else moments.y_sd
+    space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, tails.orders)
+    constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
+    norms = totals[: sum(layout.widths)]
+    return GaussianSolver(space, path, lead, layout.widths, norms, rows, count, constant), layout, tails

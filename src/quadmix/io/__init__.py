@@ -1,1 +1,0 @@
-"""Saving fits."""

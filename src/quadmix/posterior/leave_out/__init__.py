@@ -1,0 +1,1 @@
+"""Predictive densities of rows that are left out, from the posterior that has seen them."""

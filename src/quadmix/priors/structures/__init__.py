@@ -1,0 +1,1 @@
+"""Correlated priors for the effects of one group: maps, walks, covariances and penalties."""

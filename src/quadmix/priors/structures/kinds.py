@@ -1,0 +1,210 @@
+"""Correlated priors for the effects of one group."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.design.frames.labels import joined, plain, texts
+from quadmix.errors import PriorError
+from quadmix.priors.structures import bases, structure_input
+from quadmix.priors.structures.walk_order import listed_positions, natural_positions
+from quadmix.wording import listing
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariance:
+    """Group effects whose prior covariance is proportional to a known matrix.
+
+    The matrix is divided by the geometric mean of its diagonal, so that the group's sd is that of a
+    typical effect. A correlation matrix is used as it is.
+
+    Parameters
+    ----------
+    K : array, sparse matrix or data frame
+        Symmetric and positive semidefinite, with up to 5,000 rows. A data frame's labels are the levels.
+        Without labels, the rows follow the data's levels, as `design_matrices(...).levels` lists them.
+
+    Examples
+    --------
+    >>> Covariance([[1.0, 0.5], [0.5, 1.0]])
+    Covariance(2 levels)
+    """
+
+    K: Any
+    _levels: pd.Index | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        matrix, levels = structure_input.square_matrix(self.K, "Covariance")
+        levels = self._levels if levels is None else levels
+        structure_input.check_covariance(matrix, levels)
+        object.__setattr__(self, "K", matrix)
+        object.__setattr__(self, "_levels", levels)
+
+    def __repr__(self) -> str:
+        return f"Covariance({len(self.K)} levels)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Penalty:
+    """Group effects u with prior density proportional to `exp(-|L u|² / (2 sd²))`.
+
+    What `L` does not penalise is constrained to zero: add it to the formula as a fixed effect if it is
+    needed. `L` is rescaled so that the group's sd is that of a typical effect.
+
+    Parameters
+    ----------
+    L : array, sparse matrix or data frame
+        A row for each penalised combination and a column for each of up to 5,000 levels. It is a root of
+        the precision matrix `L.T @ L`, not that matrix itself. A data frame's columns are the levels.
+        Without labels, the columns follow the data's levels, as `design_matrices(...).levels` lists them.
+
+    Examples
+    --------
+    >>> Penalty([[1, -1, 0], [0, 1, -1]])
+    Penalty(3 levels)
+    """
+
+    L: Any
+    _levels: pd.Index | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        matrix, levels = structure_input.matrix_and_columns(self.L, "Penalty")
+        if not matrix.any():
+            raise PriorError(
+                "The matrix of Penalty is all zeros. For independent effects, give no structure."
+            )
+        object.__setattr__(self, "L", matrix)
+        object.__setattr__(self, "_levels", self._levels if levels is None else levels)
+
+    def __repr__(self) -> str:
+        return f"Penalty({self.L.shape[1]} levels)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RandomWalk:
+    """Effects of ordered levels, such as ages or years, that are close to those of their neighbours.
+
+    The effects sum to zero, and the group's sd is that of a typical effect.
+
+    Parameters
+    ----------
+    order : {1, 2}
+        1 takes independent steps from level to level. 2 takes independent steps in the slope, which gives
+        a smooth curve. Its linear trend is kept, with the same prior variance as the bends around it.
+    levels : sequence, optional
+        All levels in order, those without data included; up to 5,000. By default the data's levels, where
+        their order is clear: numbers, dates, a categorical, or labels such as "5-9" and "10-14".
+        Numbers and dates are spaced by their values, and other labels equally.
+
+    Examples
+    --------
+    >>> RandomWalk(2, levels=["none", "school", "college", "doctorate"])
+    RandomWalk(order=2, 4 levels)
+    """
+
+    order: int = 1
+    levels: Any = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not pd.api.types.is_integer(self.order) or self.order not in (1, 2):
+            raise PriorError(
+                f"The order of RandomWalk is {self.order!r:.80}. Use 1 or 2; the levels go in levels=[...]."
+            )
+        object.__setattr__(self, "order", int(self.order))
+        if self.levels is not None:
+            object.__setattr__(self, "levels", structure_input.ordered_levels(self.levels))
+
+    def __repr__(self) -> str:
+        return (
+            f"RandomWalk(order={self.order}{'' if self.levels is None else f', {len(self.levels)} levels'})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ICAR:
+    """Effects of areas that are close to those of their neighbours: the intrinsic autoregression.
+
+    In each connected piece of the map the effects sum to zero, and the group's sd is that of a typical
+    effect. An island gets an independent effect. An area without data borrows from its neighbours.
+
+    Parameters
+    ----------
+    neighbours : dict, pairs or matrix
+        Up to 5,000 areas, as a dict from each area to a list of all its neighbours; a list or two-column
+        data frame of pairs, each in either or both directions; or a symmetric adjacency matrix, whose
+        entries may be weights. A data frame's labels are the levels. Without labels, a matrix's rows
+        follow the data's levels, as `design_matrices(...).levels` lists them.
+
+    Examples
+    --------
+    >>> ICAR({"OR": ["WA", "CA"], "WA": ["OR"], "CA": ["OR"], "HI": []})
+    ICAR(4 levels, 2 pairs)
+    """
+
+    neighbours: Any
+    _levels: pd.Index | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        matrix, levels = structure_input.adjacency(self.neighbours)
+        object.__setattr__(self, "neighbours", matrix)
+        object.__setattr__(self, "_levels", self._levels if levels is None else levels)
+
+    def __repr__(self) -> str:
+        return f"ICAR({self.neighbours.shape[0]} levels, {self.neighbours.nnz // 2} pairs)"
+
+
+Structure: TypeAlias = Covariance | Penalty | RandomWalk | ICAR
+
+
+def structure_levels(structure: Structure) -> pd.Index | None:
+    """The levels that the structure names; None if it takes the data's."""
+    if not isinstance(structure, Structure):
+        raise PriorError(
+            f"A structure cannot be {structure!r:.80}. "
+            "Use RandomWalk(), ICAR(neighbours), Covariance(K) or Penalty(L)."
+        )
+    levels: pd.Index | None = structure.levels if isinstance(structure, RandomWalk) else structure._levels
+    if levels is None or not all(isinstance(level, tuple) for level in levels):
+        return levels
+    if len({len(level) for level in levels}) > 1 or not levels[0]:
+        raise PriorError(
+            f"{structure!r} has the levels {listing(levels)}. Give each a label for each factor."
+        )
+    # Tuples are the combinations of a factor such as a:b.
+    parts = pd.MultiIndex.from_tuples(list(levels))
+    return joined([texts(plain(part)) for part in parts.levels], np.array(parts.codes, dtype=np.intp))
+
+
+def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
+    """A (levels, rank) matrix such that the effects of `levels` are `basis @ z`, with z ~ N(0, sd² I)."""
+    own = structure_levels(structure)
+    structure_input.check_size(len(levels), type(structure).__name__)
+    if isinstance(structure, RandomWalk):
+        positions = natural_positions(levels) if own is None else listed_positions(own)
+        basis = bases.of_random_walk(positions, structure.order)
+    elif isinstance(structure, Covariance):
+        basis = bases.of_covariance(structure.K)
+    elif isinstance(structure, Penalty):
+        basis = bases.of_penalty(structure.L)
+    else:
+        basis = bases.of_adjacency(structure.neighbours)
+    if own is None:
+        if len(basis) != len(levels):
+            raise PriorError(
+                f"{structure!r} has no labels, and the data have {len(levels)} levels. Give a row and column "
+                "for each level, or a data frame whose labels are the levels."
+            )
+        return basis
+    rows = pd.Index(texts(plain(own))).get_indexer(pd.Index(texts(plain(levels))))
+    if (rows < 0).any():
+        remedy = (
+            "A matrix without column names has the levels 0, 1, ...: give it as a data frame with the "
+            "structure's labels."
+            if isinstance(levels, pd.RangeIndex)
+            else "Add them to it."
+        )
+        raise PriorError(f"{structure!r} lacks the levels {listing(levels[rows < 0])}. {remedy}")
+    return basis[rows]

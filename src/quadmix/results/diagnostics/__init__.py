@@ -1,0 +1,1 @@
+"""How well a model fits, and how it compares with others."""

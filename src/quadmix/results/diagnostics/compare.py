@@ -1,0 +1,110 @@
+"""Fits of the same rows, side by side."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Ints
+from quadmix.design.coding.encoder import Encoder
+from quadmix.errors import DataError, QuadmixError
+from quadmix.results.diagnostics.loo import error_of_sum
+from quadmix.results.fit import Fit
+from quadmix.results.parameters import flat_priors
+from quadmix.results.prediction.draw_tables import trials_of
+from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.record import Record
+from quadmix.wording import shown
+
+
+def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
+    """Rank models of the same rows by how well they predict each row when it is left out.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        Two or more, by name.
+    data : data frame, optional
+        The rows, for fits on Dask, which hold none.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, the best first. `elpd`, `se` and `p_loo` are those of `Fit.loo`. `elpd_diff`,
+        its standard error `se_diff`, and `log_bayes_factor` are against the first row. `priors` is "given",
+        "default" if any prior is a default, or "improper", which leaves a Bayes factor NaN. A Bayes factor
+        depends on the width of the priors however many rows there are, so trust it only for priors you chose.
+
+    Examples
+    --------
+    >>> import quadmix as qm
+    >>> sleep = qm.datasets.load("sleepstudy")
+    >>> flat = qm.fit("Reaction ~ 1 + (1|Subject)", sleep)
+    >>> trend = qm.fit("Reaction ~ Days + (1|Subject)", sleep)
+    >>> list(qm.compare({"flat": flat, "trend": trend}).index)
+    ['trend', 'flat']
+    """
+    if not (isinstance(fits, Mapping) and len(fits) > 1 and all(isinstance(f, Fit) for f in fits.values())):
+        raise QuadmixError("compare takes a dict of two or more fits, such as {'a': fit_a, 'b': fit_b}.")
+    names, records = list(fits), [fit._record for fit in fits.values()]
+    tables = [data if record.rows is None else None for record in records]
+    outcomes = [_outcomes(record, table) for record, table in zip(records, tables, strict=True)]
+    orders = [
+        _order(names[0], records[0], outcomes[0], *one) for one in zip(names, records, outcomes, strict=True)
+    ]
+
+    loos = [fit.loo(data=table) for fit, table in zip(fits.values(), tables, strict=True)]
+    pointwise = np.array(
+        [loo.pointwise.to_numpy(float)[order] for loo, order in zip(loos, orders, strict=True)]
+    )
+    best = int(np.argmax([loo.elpd for loo in loos]))
+    counts = outcomes[0]["frequencies"].to_numpy()
+    priors = ["improper" if flat_priors(r) else "default" if r.priors.defaults else "given" for r in records]
+    evidence = np.where(np.array(priors) == "improper", np.nan, [r.posterior.log_evidence for r in records])
+    table = pd.DataFrame(
+        {
+            "elpd": [loo.elpd for loo in loos],
+            "se": [loo.se for loo in loos],
+            "p_loo": [loo.p_loo for loo in loos],
+            "elpd_diff": [loo.elpd - loos[best].elpd for loo in loos],
+            "se_diff": [error_of_sum(row - pointwise[best], counts) for row in pointwise],
+            "log_bayes_factor": evidence - evidence[best],
+            "priors": priors,
+        },
+        index=pd.Index(names, name="model", tupleize_cols=False),
+    )
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _outcomes(record: Record, data: object) -> pd.DataFrame:
+    cells, index = own_cells(record, data, "compare()")
+    rows = cells.rows
+    counts = 1.0 if rows.frequencies is None else rows.frequencies
+    return pd.DataFrame({"outcomes": rows.y, "trials": trials_of(rows), "frequencies": counts}, index=index)
+
+
+def _order(
+    first: str, base: Record, wanted: pd.DataFrame, name: str, record: Record, found: pd.DataFrame
+) -> Ints:
+    """The position in a fit of each row of the first fit. Raises unless they model the same numbers."""
+    both = f"{shown(first)} and {shown(name)}"
+    if record.family != base.family:
+        raise DataError(
+            f"{both} are of the families {base.family} and {record.family}. A density cannot be compared "
+            "with a probability: fit both in one family."
+        )
+    order, labelled = np.arange(len(found)), all(isinstance(r.encoder, Encoder) for r in (base, record))
+    if labelled and not found.index.equals(wanted.index):
+        order = found.index.get_indexer(wanted.index) if found.index.is_unique else np.array([-1])
+    if len(found) != len(wanted) or order.min() < 0 or len(np.unique(order)) < len(order):
+        raise DataError(
+            f"{both} were fitted to different rows ({len(wanted):,} and {len(found):,}, told apart by their "
+            "index). Fit both to one frame, and drop its incomplete rows first."
+        )
+    for column in wanted:
+        if not np.allclose(found[column].to_numpy()[order], wanted[column], 0, 1e-9 * np.ptp(wanted[column])):
+            raise DataError(
+                f"{both} have different {column} (of {shown(base.outcome)} and {shown(record.outcome)}), so "
+                "their scores cannot be compared. Fit both to the same rows, with the outcome on one scale."
+            )
+    return order

@@ -1,0 +1,109 @@
+"""Shares of the outcome's variance: the intraclass correlation and R²."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from quadmix.arrays import Floats, Matrix, totals
+from quadmix.design.rows import Indexed, Rows
+from quadmix.errors import QuadmixError
+from quadmix.posterior.interface import Draws
+from quadmix.priors.distributions import Fixed
+from quadmix.results.estimates import as_table, cuts, estimates_of_draws
+from quadmix.results.prediction.cells import Cells
+from quadmix.results.prediction.draw_tables import noise_variances, trials_of
+from quadmix.results.prediction.simulation import Simulation
+from quadmix.results.record import Record
+
+_LOGISTIC_VARIANCE = np.pi**2 / 3
+_WORK = 100_000_000  # rows × draws that R² takes on before it uses fewer draws
+_ICC_DRAWS = 10_000
+_ICC_WORK = 50_000_000  # the same for the ICC, in coefficients × draws
+_FEWEST_DRAWS = 400
+
+
+def icc_needs_rows(record: Record) -> bool:
+    """Whether the variance that a term or the noise adds can differ from row to row."""
+    return any(term.effects != ("1",) for term in record.terms) or bool(
+        {"weights", "se"} & set(record.sources)
+    )
+
+
+def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
+    """Each factor's share of the variance about the fixed part, both averaged over the rows."""
+    probabilities, factors = cuts(prob), record.factors
+    if not factors:
+        raise QuadmixError("The model has no grouping factor, and so no intraclass correlation. See r2().")
+    squares, noise = [np.ones((1, 1))] * len(record.terms), 1.0
+    if rows is not None:
+        shares = _shares(rows)
+        squares, noise = [_mean_square(g, shares) for g in rows.groups], float(shares @ noise_variances(rows))
+
+    parts = []
+    for batch in _scale_draws(record):
+        variances = np.zeros((len(factors), len(batch.sigma)))
+        for term, root, square in zip(record.terms, batch.roots, squares, strict=True):
+            variances[factors.index(term.factor)] += np.einsum("sik,ij,sjk->s", root, square, root)
+        residual = _LOGISTIC_VARIANCE if record.binomial else noise * batch.sigma**2
+        parts.append(variances / (variances.sum(axis=0) + residual))
+    return as_table(estimates_of_draws(np.hstack(parts), probabilities), pd.Index(factors, name="factor"))
+
+
+def r2(cells: Cells, prob: float) -> pd.DataFrame:
+    """The variance of the fitted values over that plus the residual variance, draw by draw."""
+    record, probabilities, shares = cells.record, cuts(prob), _shares(cells.rows)
+    noise = float(shares @ noise_variances(cells.rows))
+    cells, shares = _merged(cells, shares)
+    simulation = Simulation.balanced(record)
+    if len(cells) * simulation.count > _WORK:
+        simulation = Simulation.random(record, max(_WORK // len(cells), _FEWEST_DRAWS), 0)
+
+    fitted, residual = _spread(simulation, cells, shares, noise)
+    without_groups = Cells(record, cells.rows, (None,) * len(record.terms))
+    fixed, _ = _spread(simulation, *_merged(without_groups, shares), noise)
+    draws = np.array([fitted, fixed]) / (fitted + residual)
+    return as_table(estimates_of_draws(draws, probabilities), pd.Index(["conditional", "marginal"]))
+
+
+def _scale_draws(record: Record) -> Iterator[Draws]:
+    """Balanced draws are cheap but keep the scales on the nodes, which are dense only in many dimensions."""
+    if sum(not isinstance(prior, Fixed) for term in record.priors.sds for prior in term) > 3:
+        return record.posterior.balanced_draws()
+    count = min(
+        max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), _ICC_DRAWS // (4 if record.binomial else 1)
+    )
+    return record.posterior.draws(int(count), np.random.default_rng(0))
+
+
+def _merged(cells: Cells, shares: Floats) -> tuple[Cells, Floats]:
+    positions, inverse = cells.distinct()
+    return cells.take(positions), totals(inverse, shares, len(positions))
+
+
+def _spread(simulation: Simulation, cells: Cells, shares: Floats, noise: float) -> tuple[Floats, Floats]:
+    """For each draw, the variance of the fitted values over the rows, and the mean residual variance."""
+    origin, first, second, sigma = np.zeros((4, simulation.count))
+    for block in simulation.cells(cells):
+        values = scipy.special.expit(block.values) if cells.record.binomial else block.values
+        if block.rows.start == 0:
+            # Measured from the first row, an outcome far from zero loses no digits.
+            origin[block.draws], sigma[block.draws] = values[0], block.sigma
+        values -= origin[block.draws]
+        first[block.draws] += shares[block.rows] @ values
+        second[block.draws] += shares[block.rows] @ values**2
+    variance, mean = np.maximum(second - first**2, 0), origin + first
+    return variance, mean * (1 - mean) - variance if cells.record.binomial else noise * sigma**2
+
+
+def _shares(rows: Rows) -> Floats:
+    counts = trials_of(rows) * (1 if rows.frequencies is None else rows.frequencies)
+    return counts / float(counts.sum())
+
+
+def _mean_square(group: Indexed | Matrix, shares: Floats) -> Floats:
+    """(size, size): the mean over the rows of z zᵀ, where z holds the columns of the term's effects."""
+    if not isinstance(group, Indexed):
+        return np.full((1, 1), shares @ (group * group).sum(axis=1))
+    return np.ones((1, 1)) if group.values is None else (group.values.T * shares) @ group.values

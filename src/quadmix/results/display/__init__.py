@@ -1,0 +1,1 @@
+"""A fit as text, Markdown, LaTeX and HTML, and for ArviZ."""

@@ -1,0 +1,90 @@
+"""Draws in ArviZ's format."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.errors import warn
+from quadmix.extras import require
+from quadmix.results.estimates import MAX_DRAWN_NUMBERS, check_draws
+from quadmix.results.prediction.cells import Cells
+from quadmix.results.prediction.draw_tables import (
+    log_likelihood_draws,
+    outcome_draws,
+    parameter_draws,
+    repeated,
+    repeated_count,
+)
+from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.results.record import Record
+
+# The draws are independent. They are dealt into chains because ArviZ's diagnostics want several.
+_CHAINS = 4
+_ROW = "observation"
+
+
+def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any:
+    arviz = require("arviz", "arviz", "to_arviz()")
+    check_draws(draws, len(record.names), "parameters")
+    simulation = Simulation.random(record, draws, seed)
+    is_tree = int(arviz.__version__.split(".")[0]) >= 1
+
+    def name(text: str) -> str:
+        # A DataTree reads a slash as a path, and the three names below are dimensions.
+        text = text.replace("/", "∕") if is_tree else text
+        return text + "_" if text in ("chain", "draw", _ROW) else text
+
+    values, starts = _chains(parameter_draws(simulation)), record.starts
+    posterior = {name(fixed): values[..., j] for j, fixed in enumerate(record.fixed_names)}
+    posterior |= {name(scale): values[..., starts[-1] + j] for j, scale in enumerate(record.scale_names)}
+    coords: dict[str, Any] = {}
+    dims: dict[str, list[str]] = {}
+    for t, term in enumerate(record.terms):
+        dimension, labels = name(f"{term.factor}__level"), _plain(term.levels)
+        if not np.array_equal(coords.setdefault(dimension, labels), labels):
+            coords[dimension := f"{dimension}_{t}"] = labels
+        for e, effect in enumerate(map(name, term.names)):
+            while effect in posterior:
+                effect += "_"
+            posterior[effect], dims[effect] = (
+                values[..., starts[t] + e : starts[t + 1] : term.size],
+                [dimension],
+            )
+    groups = {"posterior": posterior}
+
+    if cells is None:
+        warn("This fit holds no rows, so only its posterior is exported. For the rest, give data=.")
+    elif 2 * draws * (count := repeated_count(cells)) > MAX_DRAWN_NUMBERS:
+        warn(
+            f"Only the posterior is exported: the log likelihood and predictions of {count:,} rows "
+            f"fit in memory for at most draws={MAX_DRAWN_NUMBERS // (2 * count)}. "
+            "fit.loo() needs no draws."
+        )
+    else:
+        outcome, cells = name(record.outcome), repeated(cells)
+        while outcome in posterior:
+            outcome += "_"
+        dims[outcome], coords[_ROW] = [_ROW], np.arange(len(cells))
+        groups |= {
+            "observed_data": {outcome: np.array(cells.rows.y)},
+            "log_likelihood": {outcome: _chains(log_likelihood_draws(simulation, cells))},
+            "posterior_predictive": {outcome: _chains(outcome_draws(simulation, cells, response=True))},
+        }
+    if is_tree:
+        return arviz.from_dict(groups, coords=coords, dims=dims)
+    return arviz.from_dict(**groups, coords=coords, dims=dims)
+
+
+def _chains(values: Floats) -> Floats:
+    """(m, draws) as (chains, draws a chain, m)."""
+    count = values.shape[1]
+    return values.T.reshape(math.gcd(count, _CHAINS) if count >= _CHAINS**2 else 1, -1, len(values))
+
+
+def _plain(labels: pd.Index) -> Any:
+    """Labels in a type that NetCDF can store."""
+    values = np.asarray(labels)
+    return values if values.dtype.kind in "iuf" else np.array([str(label) for label in labels], dtype=object)

@@ -1,0 +1,65 @@
+"""The table that most members return, and the checks on what may be asked of it."""
+
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.errors import QuadmixError
+from quadmix.posterior.interface import Combinations, Posterior
+from quadmix.results.display.digits import ESTIMATES
+
+MAX_DRAWN_NUMBERS = 250_000_000
+MAX_COVARIANCE_SIDE = 10_000
+
+
+def cuts(prob: float) -> Floats:
+    """The probabilities of `lower`, `median` and `upper`."""
+    if not (isinstance(prob, float | Real) and 0 < prob < 1):
+        raise QuadmixError(f"prob is {prob!r:.80}. Give a number between 0 and 1, such as 0.95.")
+    return np.array([(1 - prob) / 2, 0.5, (1 + prob) / 2], dtype=float)
+
+
+def as_table(values: Floats, index: pd.Index) -> pd.DataFrame:
+    """Label an (m, 5) array of estimates. The index is copied, as the user may rename it."""
+    return pd.DataFrame(values, index=index.copy(), columns=ESTIMATES)
+
+
+def estimates(posterior: Posterior, combinations: Combinations, probabilities: Floats) -> Floats:
+    """(m, 5): the mean, sd and quantiles of each combination."""
+    if not len(combinations):
+        return np.empty((0, len(ESTIMATES)))
+    moments = posterior.moments(combinations)
+    return np.column_stack([*moments, posterior.quantiles(combinations, probabilities)])
+
+
+def estimates_of_draws(draws: Floats, probabilities: Floats) -> Floats:
+    """(m, 5), from (m, s) draws."""
+    quantiles = np.quantile(draws, probabilities, axis=1, method="hazen")
+    return np.column_stack([draws.mean(axis=1), draws.std(axis=1), quantiles.T])
+
+
+def check_choice(argument: str, value: object, choices: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise QuadmixError(f"{argument} is {value!r:.80}. Use {' or '.join(map(repr, choices))}.")
+
+
+def check_draws(draws: int, columns: int, what: str) -> None:
+    """Refuse a matrix of draws that would not fit in memory, before any is taken."""
+    if isinstance(draws, bool) or not isinstance(draws, int | Integral) or draws < 1:
+        raise QuadmixError(f"draws is {draws!r:.80}. Give a whole number above zero.")
+    if (size := int(draws) * int(columns)) > MAX_DRAWN_NUMBERS:
+        raise QuadmixError(
+            f"{draws:,} draws of {columns:,} {what} would take {8 * size / 1e9:,.1f} GB; the limit is "
+            f"{MAX_DRAWN_NUMBERS:,} numbers. Ask for at most draws={MAX_DRAWN_NUMBERS // columns}."
+        )
+
+
+def check_covariance(side: int, what: str, remedy: str) -> None:
+    """Refuse a covariance matrix that would not fit in memory, before any is taken."""
+    if side > MAX_COVARIANCE_SIDE:
+        raise QuadmixError(
+            f"The covariance of {side:,} {what} would take {8 * side**2 / 1e9:,.1f} GB; the limit is "
+            f"{MAX_COVARIANCE_SIDE:,} {what}. {remedy}"
+        )

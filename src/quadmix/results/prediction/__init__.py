@@ -1,0 +1,1 @@
+"""Predictions for rows, and for the areas of a census."""

@@ -1,0 +1,109 @@
+"""Rows of data as linear combinations of the coefficients."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix, totals
+from quadmix.design.repeated_rows import distinct_rows
+from quadmix.design.rows import Indexed, Rows
+from quadmix.posterior.interface import Combinations
+from quadmix.results.record import Record
+
+_DENSE_NUMBERS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows to predict for, with what it takes to read their groups."""
+
+    record: Record
+    rows: Rows
+    # For each term, the labels of the codes past its own levels; None where the term is left out.
+    new_levels: tuple[pd.Index | None, ...]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: slice | Ints) -> "Cells":
+        return replace(self, rows=self.rows.take(rows))
+
+    def chunks(self, most: int = 50_000) -> Iterator[tuple[slice, "Cells"]]:
+        """Runs of rows, few enough to hold their fixed columns as a dense matrix."""
+        step = max(min(most, _DENSE_NUMBERS // max(len(self.record.fixed_names), 1)), 1)
+        for start in range(0, len(self), step):
+            part = slice(start, min(start + step, len(self)))
+            yield part, self.take(part)
+
+    def combinations(self) -> Combinations:
+        """The linear predictor of each row."""
+        rows, count = self.rows, len(self)
+        groups = [
+            self._by_level(t, group, np.arange(count), np.ones(count), count)
+            if isinstance(group, Indexed)
+            else group
+            for t, group in enumerate(rows.groups)
+        ]
+        return self._complete(rows.fixed.transposed().T, groups, rows.offset)
+
+    def sums(self, codes: Ints, size: int, weights: Floats) -> Combinations:
+        """The weighted sum of the linear predictors of the rows that share each code."""
+        rows = self.rows
+        groups = [
+            self._by_level(t, group, codes, weights, size)
+            if isinstance(group, Indexed)
+            else sparse.csr_array((weights, (codes, np.arange(len(self)))), shape=(size, len(self))) @ group
+            for t, group in enumerate(rows.groups)
+        ]
+        offset = None if rows.offset is None else totals(codes, weights * rows.offset, size)
+        return self._complete(rows.fixed.sums(codes, size, weights), groups, offset)
+
+    def distinct(self, *extra: Floats | None) -> tuple[Ints, Ints]:
+        """As `distinct_rows`, with no regard to the terms that are left out."""
+        groups = tuple(group for t, group in enumerate(self.rows.groups) if self._counts(t))
+        return distinct_rows(replace(self.rows, groups=groups), *extra)
+
+    def _counts(self, t: int) -> bool:
+        """Whether a term adds anything. A group's effects hold their mean; if left out, it keeps that."""
+        return self.new_levels[t] is not None or t in self.record.priors.mean_terms
+
+    def _by_level(self, t: int, group: Indexed, codes: Ints, weights: Floats, size: int) -> Matrix | None:
+        term, new = self.record.terms[t], self.new_levels[t]
+        if not self._counts(t):
+            return None
+        levels = len(term.levels) + (0 if new is None else len(new))
+        columns = [weights] if group.values is None else [weights * column for column in group.values.T]
+        row, level, sums = _sum_pairs(codes, size, group.codes, levels, columns)
+        where = (np.repeat(row, term.size), (level[:, None] * term.size + np.arange(term.size)).ravel())
+        return sparse.csr_array((np.column_stack(sums).ravel(), where), shape=(size, levels * term.size))
+
+    def _complete(self, fixed: Floats, groups: list[Matrix], offset: Floats | None) -> Combinations:
+        means = [
+            groups[t].sum(axis=1) if self.new_levels[t] is None else np.zeros(len(fixed))
+            for t in self.record.priors.mean_terms
+        ]
+        kept = tuple(None if new is None else g for g, new in zip(groups, self.new_levels, strict=True))
+        return Combinations(np.column_stack([fixed, *means]) if means else fixed, kept, offset)
+
+
+def _sum_pairs(
+    row: Ints, rows: int, level: Ints, levels: int, columns: list[Floats]
+) -> tuple[Ints, Ints, list[Floats]]:
+    """Sum the columns over equal pairs (row, level) where that needs no sorting; SciPy sums what is left."""
+    if rows >= len(row):
+        return row, level, columns
+    if rows <= levels and np.array_equal(row, level):
+        return np.arange(rows), np.arange(rows), [totals(row, column, rows) for column in columns]
+    level_of_row = np.zeros(rows, np.intp)
+    level_of_row[row] = level
+    if np.array_equal(level_of_row[row], level):
+        return np.arange(rows), level_of_row, [totals(row, column, rows) for column in columns]
+    if rows * levels > 2 * len(row):
+        return row, level, columns
+    pair = row * levels + level
+    sums = np.array([np.bincount(pair, column) for column in columns])
+    (present,) = np.nonzero(sums.any(axis=0))
+    return present // levels, present % levels, list(sums[:, present])

@@ -1,0 +1,176 @@
+"""A census frame as cells, each with its area and its share of that area."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats, Ints, totals
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.coding.matching import no_match
+from quadmix.design.frames.conversion import as_frame, factorize, is_reordered
+from quadmix.design.frames.labels import cross, locate, warn_of_twins
+from quadmix.design.frames.used_columns import Column
+from quadmix.design.response import per_row
+from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.formula.expressions import parse_expression
+from quadmix.posterior.interface import Combinations
+from quadmix.results.estimates import check_choice
+from quadmix.results.prediction.cells import Cells
+from quadmix.results.prediction.newdata import announce, read
+from quadmix.results.record import Record
+from quadmix.wording import count_of, listing, shown
+
+By: TypeAlias = str | Sequence[str] | None
+
+COUNT_NAMES = (
+    *("n", "count", "counts", "cell_count", "total", "freq", "frequency"),
+    *("pop", "population", "people", "n_people", "weight", "weights", "w", "perwt"),
+)
+_FAR = 4  # sds between a predictor's means in the census and in the survey
+_MOST = 1e290  # past this a sum of counts may be infinite
+
+
+@dataclass(frozen=True)
+class Census:
+    cells: Cells
+    areas: Ints  # (cells,) each cell's position in `index`
+    shares: Floats  # (cells,) summing to one in each area
+    index: pd.Index
+    population: Floats  # (areas,)
+    mean_rows: Combinations  # the linear predictor at each area's mean design row
+
+
+def read_census(record: Record, census: Any, by: By, weights: Any, new_levels: str) -> Census:
+    check_choice("new_levels", new_levels, ("prior", "raise"))
+    if not isinstance(record.encoder, Encoder):
+        raise QuadmixError(
+            "A fit on matrices has no formula to read a census with. Average the rows of each area's "
+            "matrices by population, and give those to predict()."
+        )
+    keys = _keys(by)
+    variables = record.encoder.variables
+    frame = as_frame(census, [*variables, *keys, *([weights] if isinstance(weights, str) else [])])
+    coded = {key: factorize(frame[key]) for key in keys}
+    # Finding the distinct labels of a text column is most of the cost, so the model reuses that work.
+    columns: dict[str, Any] = {name: frame[name] for name in variables}
+    for name in set(variables) & set(coded):
+        if record.encoder.kinds.get(name) == "text" and pd.api.types.is_string_dtype(coded[name][1]):
+            columns[name] = pd.Categorical.from_codes(*coded[name], validate=False)
+    data = read(record, pd.DataFrame(columns, index=frame.index, copy=False), record.factors, "raise")
+    _refuse_unmatched(record.encoder, data.cells, frame)
+    for key in coded.keys() - set(variables):
+        warn_of_twins(key, coded[key][1])
+    areas, index = _areas(coded, len(frame))
+    counts = _counts(frame, weights)
+    population = totals(areas, counts, len(index))
+    if not population.all():
+        where = f"{listing(keys)} = {listing(index[population == 0])}" if keys else "the whole census"
+        raise DataError(
+            f"The counts sum to zero for {where}, which leaves no one to average over. Correct the counts, "
+            "or remove those rows."
+        )
+    announce(data, new_levels, counts, "population")
+    shares = counts / population.take(areas)
+    mean_rows = data.cells.sums(areas, len(index), shares)
+    if weights is None:
+        _warn_of_counts(frame, [*variables, *keys])
+    _warn_of_coding(record, mean_rows.fixed, population)
+    return Census(data.cells, areas, shares, index, population, mean_rows)
+
+
+def _warn_of_counts(frame: pd.DataFrame, used: list[Any]) -> None:
+    """A table of cells with a column of counts, which was probably meant as `weights`."""
+    for name, column in frame.items():
+        if name in used or str(name).lower() not in COUNT_NAMES or column.dtype.kind not in "iuf":
+            continue
+        # Rows that repeat are people, and the count is left over from the table that they were made from.
+        if column.nunique() > 1 and not frame[list({*used, name})].duplicated().mean() > 0.5:
+            warn(
+                f"Each row of the census counts as one person. If its column {shown(name)} holds the counts, "
+                f"give weights={name!r}; if not, drop that column."
+            )
+
+
+def _warn_of_coding(record: Record, means: Floats, population: Floats) -> None:
+    """A predictor in other units than at the fit, or coded 1 and 2 for 0 and 1. `means` is (areas, p)."""
+    moments, overall = record.moments, population @ means / population.sum()
+    is_flag = (moments.fixed_mean > 0) & np.isclose(moments.fixed_rms**2, moments.fixed_mean, 1e-12, 0.0)
+    strange = np.where(
+        is_flag,
+        np.abs(means - 0.5).max(axis=0) > 0.5 + 1e-6,
+        np.abs(overall - moments.fixed_mean) > _FAR * moments.fixed_sd,
+    )
+    # A part of the population can be far from the mean of a contrast, an interaction or a spline's column.
+    plain = np.array([not {":", "["} & set(name) for name in record.fixed_names], dtype=bool)
+    for column in np.flatnonzero(strange & (moments.fixed_sd > 0) & plain):
+        mean, sd = moments.fixed_mean[column], moments.fixed_sd[column]
+        fitted = "is 0 or 1" if is_flag[column] else f"averages {mean:.4g} (sd {sd:.3g})"
+        warn(
+            f"{shown(record.fixed_names[column])} averages {overall[column]:.4g} in the census, but {fitted} "
+            "in the fitted data. The estimates extrapolate: check that both use the same units and coding."
+        )
+
+
+def _refuse_unmatched(encoder: Encoder, cells: Cells, frame: pd.DataFrame) -> None:
+    """One unsampled area alone is part of a census. Several, and no known one, are named in another way."""
+    terms = zip(encoder.terms, encoder.groupings, cells.rows.groups, cells.new_levels, strict=True)
+    for term, grouping, group, new in terms:
+        if new is None or len(new) < 2 or group.codes.min() < len(term.levels):
+            continue
+        if len(grouping.sources) == 1:
+            raise no_match(term.factor, new, term.levels)
+        for source in grouping.sources:
+            name = parse_expression(source).column
+            found, known = new[:0] if name is None else factorize(frame[name])[1], encoder.levels[source]
+            if len(found) > 1 and (locate(found, known) < 0).all():
+                raise no_match(str(name), found, known)
+
+
+def _keys(by: By) -> list[Any]:
+    keys = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
+    if not all(isinstance(key, Hashable) for key in keys) or len(set(keys)) < len(keys):
+        found = shown(by) if isinstance(by, list | tuple) else f"a {type(by).__name__}"
+        raise QuadmixError(f"by is {found}. Give the name of a census column, or a list of different ones.")
+    return keys
+
+
+def _areas(coded: dict[Any, tuple[Ints, pd.Index]], rows: int) -> tuple[Ints, pd.Index]:
+    if not coded:
+        return np.zeros(rows, np.intp), pd.Index(["all"])
+    keys, (codes, labels) = list(coded), zip(*coded.values(), strict=True)
+    for key, own in zip(keys, codes, strict=True):
+        if own.min() < 0:
+            raise DataError(
+                f"{shown(key)} is missing in {count_of(int((own < 0).sum()), 'row')} of the census, and "
+                "dropping them would change the population. Give them a label, or remove them yourself."
+            )
+    if len(keys) == 1:
+        return codes[0], labels[0].rename(keys[0])
+    areas, combinations = cross(codes, [len(own) for own in labels])
+    return areas, pd.MultiIndex(levels=list(labels), codes=list(combinations), names=keys)
+
+
+def _counts(frame: pd.DataFrame, weights: Any) -> Floats:
+    if weights is None:
+        return np.ones(len(frame))
+    if is_reordered(weights, frame.index):
+        raise DataError(
+            "weights is a Series whose index differs from the census's, and rows are paired by position. "
+            "Make it a column of the census, and give its name."
+        )
+    name = weights if isinstance(weights, str) else "weights"
+    counts = Column(
+        name, frame[name] if isinstance(weights, str) else per_row(name, weights, len(frame))
+    ).numbers
+    if not (counts.min() >= 0 and counts.max() < _MOST):
+        bad = np.flatnonzero(~((counts >= 0) & (counts < _MOST)))
+        found = "missing" if np.isnan(counts[bad[0]]) else f"{counts[bad[0]]:g}"
+        raise DataError(
+            f"The count {shown(name)} is {found} in row {shown(frame.index[bad[0]])} of the census "
+            f"({count_of(len(bad), 'bad row')}). A count cannot be missing, negative or infinite, and "
+            "dropping it would change the population. Correct it; zero is allowed."
+        )
+    return counts

@@ -1,0 +1,192 @@
+"""The rows that a member works on: the fit's own, or new ones."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Bools, Floats, Ints
+from quadmix.design.coding.encoder import Encoded, Encoder
+from quadmix.design.frames.conversion import as_frame, column_names
+from quadmix.design.frames.used_columns import Column
+from quadmix.design.response import checked, per_row
+from quadmix.design.rows import Indexed
+from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.results.estimates import check_choice
+from quadmix.results.parameters import find_factor
+from quadmix.results.prediction.cells import Cells
+from quadmix.results.record import Record
+from quadmix.wording import count_of, listing, shown
+
+Groups: TypeAlias = bool | str | Iterable[str]
+
+
+@dataclass(frozen=True)
+class NewData:
+    """The complete rows of a table."""
+
+    cells: Cells
+    index: pd.Index  # of all rows of the table
+    kept: Ints | None = None  # the positions of the cells in it; None for all
+    unseen: dict[str, Bools] = field(default_factory=dict)  # as in `Encoded`
+
+    def in_place(self, values: Floats) -> Floats:
+        """Spread a row of values for each cell over the table's rows, with NaN for the others."""
+        if self.kept is None:
+            return values
+        out = np.full((len(self.index), values.shape[1]), np.nan)
+        out[self.kept] = values
+        return out
+
+
+def own_cells(record: Record, data: Any, member: str) -> tuple[Cells, pd.Index]:
+    """The rows of the fit, outcome included, and their index. `data` stands in where the fit holds none."""
+    no_new_levels = tuple(term.levels[:0] for term in record.terms)
+    if data is None:
+        if record.rows is None or record.index is None:
+            raise QuadmixError(
+                f"{member} needs the rows, and a fit on Dask keeps only their sums. If they fit in memory, "
+                "give them as data=."
+            )
+        return Cells(record, record.rows, no_new_levels), record.index
+    if not isinstance(record.encoder, Encoder):
+        raise QuadmixError(f"{member} uses the rows that a fit on matrices holds. Leave out data=.")
+    frame = as_frame(data, (*record.encoder.variables, *record.encoder.response.columns))
+    encoded = record.encoder.encode(frame, missing="skip", outcome=True)
+    if len(encoded.rows) != record.report.used or not _same_rows(record, encoded):
+        raise DataError(
+            f"{member} needs the {count_of(record.report.used, 'row')} of the fit, and data= holds "
+            f"{len(encoded.rows):,} that are not the same. Give the data that were fitted."
+        )
+    index = frame.index if encoded.kept is None else frame.index[encoded.kept]
+    return Cells(record, encoded.rows, no_new_levels), index
+
+
+def to_predict(record: Record, data: Any, kind: str, groups: Groups, new_levels: str) -> NewData:
+    """The arguments of `predict` as cells."""
+    check_choice("kind", kind, ("mean", "response"))
+    check_choice("new_levels", new_levels, ("prior", "raise"))
+    if isinstance(groups, bool | np.bool_):
+        factors = record.factors if groups else []
+    elif isinstance(groups, Iterable):
+        factors = [find_factor(record, name) for name in ([groups] if isinstance(groups, str) else groups)]
+    else:
+        raise QuadmixError(f"groups is {shown(groups)}. Give True, False or a list of grouping factors.")
+
+    if data is None:
+        cells, index = own_cells(record, None, "A prediction for the fitted data")
+        return NewData(replace(cells, new_levels=_only(record, factors, cells.new_levels)), index)
+    found = _with_noise(record, data, factors) if kind == "response" else read(record, data, factors, "skip")
+    announce(found, new_levels, np.ones(len(found.cells)), "rows")
+    return found
+
+
+def read(record: Record, data: Any, factors: list[str], missing: str, *, outcome: bool = False) -> NewData:
+    """Code a table, or a dict of matrices, with the group terms on `factors`."""
+    encoder = record.encoder
+    needed = [*factors, *(record.terms[t].factor for t in record.priors.mean_terms)]
+    if isinstance(encoder, Encoder):
+        data = as_frame(data, (*encoder.columns(needed), *(encoder.response.columns if outcome else ())))
+        if not len(data):
+            raise DataError("The new data have no rows. Check any filter that was applied to them.")
+    elif isinstance(data, Mapping):
+        data = {key: m for key, m in data.items() if key not in record.sources or key in record.factors}
+    encoded = encoder.encode(data, factors=needed, missing=missing, outcome=outcome)
+    absent = Indexed(np.zeros(len(encoded.rows), np.intp))
+    rows = replace(encoded.rows, groups=tuple(absent if g is None else g for g in encoded.rows.groups))
+    cells = Cells(record, rows, _only(record, factors, encoded.new_levels))
+    return NewData(cells, _index(data), encoded.kept, encoded.unseen)
+
+
+def announce(data: NewData, new_levels: str, counts: Floats, whole: str) -> None:
+    """Give one warning for the levels that the fit lacks, and one for its unseen combinations."""
+
+    def share(rows: Bools) -> str:
+        percent = 100 * (counts @ rows) / counts.sum()
+        return f"{f'{percent:.1f}' if percent >= 1 else f'{percent:.2g}'}% of the {whole}"
+
+    cells, found = data.cells, {}
+    for term, group, new in zip(cells.record.terms, cells.rows.groups, cells.new_levels, strict=True):
+        if new is not None and len(new) and term.factor not in found:
+            lacking = f"{count_of(len(new), 'level')} of {shown(term.factor)} ({listing(new, 20)})"
+            found[term.factor] = f"{lacking}, with {share(group.codes >= len(term.levels))}"
+    if found and new_levels == "raise":
+        raise DataError(
+            f"The fitted data lack {'; and '.join(found.values())}. Remove those rows, or use "
+            "new_levels='prior' to draw each from its group's distribution."
+        )
+    if found:
+        warn(
+            f"The fitted data lack {'; and '.join(found.values())}. Each is estimated as a new draw from its "
+            "group's distribution, which widens its interval."
+        )
+    if data.unseen:
+        warn(
+            f"The fitted data lack some combinations of {listing(list(data.unseen))}, so the prior decides "
+            f"for {share(np.logical_or.reduce(list(data.unseen.values())))}. Merge levels, or make the "
+            "interaction a group term, such as (1|a:b)."
+        )
+
+
+def _only(
+    record: Record, factors: list[str], new: tuple[pd.Index | None, ...]
+) -> tuple[pd.Index | None, ...]:
+    return tuple(labels if t.factor in factors else None for t, labels in zip(record.terms, new, strict=True))
+
+
+def _index(data: Any) -> pd.Index:
+    """The index of a frame; for a dict of matrices, of the first that has one."""
+    matrices = list(data.values()) if isinstance(data, Mapping) else [data]
+    indexes = (matrix.index for matrix in matrices if isinstance(matrix, pd.DataFrame | pd.Series))
+    return next(indexes, pd.RangeIndex(np.shape(matrices[0])[0]))
+
+
+def _same_rows(record: Record, encoded: Encoded) -> bool:
+    rows, moments = encoded.rows, record.moments
+    assert rows.y is not None
+    if any(map(len, encoded.new_levels)):
+        return False
+    if record.binomial:
+        return True
+    counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
+    mean = np.average(rows.y if rows.offset is None else rows.y - rows.offset, weights=counts)
+    means = rows.fixed.sums(np.zeros(len(rows), np.intp), 1, counts / counts.sum())[0]
+    same_columns = (np.abs(means - moments.fixed_mean) <= 1e-9 * moments.fixed_rms).all()
+    return bool(same_columns and abs(mean - moments.y_mean) <= 1e-9 * moments.y_rms)
+
+
+def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
+    """Also read the weights, standard errors or trials, on which a new outcome depends."""
+    encoder, names = record.encoder, column_names(data) if isinstance(record.encoder, Encoder) else data
+    if isinstance(encoder, Encoder) and len(encoder.response.outcomes) == 2:
+        counted = all(name in names for name in encoder.response.columns)
+        if not counted:
+            warn(f"The new data lack the columns of {encoder.outcome}, so each row counts as one trial.")
+        return read(record, data, factors, "skip", outcome=counted)
+    role = next((role for role in ("weights", "se", "trials") if role in record.sources), None)
+    if role is None:
+        return read(record, data, factors, "skip")
+
+    name = record.sources[role] or role
+    is_group = name in record.factors and not isinstance(encoder, Encoder)
+    if not isinstance(names, list | Mapping) or name not in names or is_group:
+        found, lack = read(record, data, factors, "skip"), f"The new data have no {shown(name)}"
+        if role == "se":
+            raise DataError(f"{lack}, which a new outcome's noise comes from. Add it, or use kind='mean'.")
+        unit = "has weight 1" if role == "weights" else "counts as one trial"
+        warn(f"{lack}, so each row {unit}. Add it to say otherwise.")
+        return found
+    found = read(record, data, factors, "skip")
+    given = as_frame(data, [name])[name] if isinstance(encoder, Encoder) else data[name]
+    kept = np.arange(len(found.index)) if found.kept is None else found.kept
+    values = Column(name, per_row(role, given, len(found.index))).numbers[kept]
+    if np.isinf(values).any():
+        raise DataError(f"{shown(name)} is infinite in some rows. Correct the values, or remove those rows.")
+    checked(role, values[~np.isnan(values)], name)
+    # A row with no weight could be anything, so it is treated as one with a missing value.
+    usable = np.flatnonzero(values > 0 if role == "weights" else values >= 0)
+    noise: dict[str, Any] = {role: values[usable]}
+    cells = replace(found.cells, rows=replace(found.cells.rows.take(usable), **noise))
+    return NewData(cells, found.index, kept[usable], {k: rows[usable] for k, rows in found.unseen.items()})

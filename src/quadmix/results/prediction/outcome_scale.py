@@ -1,0 +1,27 @@
+"""Which scale a prediction is on."""
+
+import pandas as pd
+
+from quadmix.design.coding.encoder import Encoder
+from quadmix.results.record import Record
+
+
+def scale_of(record: Record, *, response: bool = False) -> str:
+    """The outcome as the formula has it, such as "log(y)"; or "probability" or "successes"."""
+    if record.binomial:
+        return "successes" if response else "probability"
+    return record.outcome
+
+
+def is_transformed(record: Record) -> bool:
+    """Whether estimates are of an expression, which a reader could take for the column inside it."""
+    encoder = record.encoder
+    return isinstance(encoder, Encoder) and encoder.outcome_column is None and not record.binomial
+
+
+def mark_scale(table: pd.DataFrame, record: Record, *, response: bool = False) -> pd.DataFrame:
+    """Note the scale in `attrs`, and where it could be mistaken, in the corner of the printed table."""
+    table.attrs["scale"] = scale_of(record, response=response)
+    if is_transformed(record):
+        table.columns.name = f"scale: {record.outcome}"
+    return table

@@ -1,0 +1,55 @@
+"""Population-weighted means of the cells of a census."""
+
+import numpy as np
+import pandas as pd
+
+from quadmix.errors import warn
+from quadmix.results.estimates import (
+    as_table,
+    check_covariance,
+    check_draws,
+    cuts,
+    estimates,
+)
+from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.draw_tables import as_draws
+from quadmix.results.prediction.outcome_scale import mark_scale, scale_of
+from quadmix.results.prediction.shares import share_draws, share_estimates
+from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.wording import count_of, listing
+
+
+def poststratify(census: Census, prob: float, *, with_cov: bool) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    record, probabilities, index = census.cells.record, cuts(prob), census.index
+    if with_cov:
+        check_covariance(len(index), "areas", "Poststratify fewer at a time, or use sample_poststratified().")
+    if record.binomial:
+        values, covariance = share_estimates(census, probabilities, with_cov=with_cov)
+    else:
+        combinations = census.mean_rows
+        values = estimates(record.posterior, combinations, probabilities)
+        covariance = record.posterior.covariance(combinations) if with_cov else None
+        if record.binary_outcome and (outside := (values[:, 0] < 0) | (values[:, 0] > 1)).any():
+            warn(
+                f"The mean is outside [0, 1] for {count_of(int(outside.sum()), 'area')} "
+                f"({listing(index[outside])}), as this is a linear probability model. "
+                "Fit with family='binomial'."
+            )
+    table = as_table(values, index).assign(variance=values[:, 1] ** 2, population=census.population)
+    labelled = None if covariance is None else pd.DataFrame(covariance, index=index, columns=index.copy())
+    return mark_scale(table, record), labelled
+
+
+def sample_poststratified(census: Census, draws: int, seed: Seed) -> pd.DataFrame:
+    record = census.cells.record
+    check_draws(draws, len(census.index), "areas")
+    simulation = Simulation.random(record, draws, seed)
+    if record.binomial:
+        values = np.empty((len(census.index), draws))
+        for areas, shares in share_draws(simulation, census):
+            values[areas] = shares
+    else:
+        values = simulation.matrix(census.mean_rows, census.cells.new_levels)
+    table = as_draws(values, census.index)
+    table.attrs["scale"] = scale_of(record)
+    return table

@@ -1,0 +1,102 @@
+"""Poststratified shares of a binomial model: weighted means of the cells' probabilities.
+
+A share is not linear in the coefficients, so it is summarised over draws. But it moves closely with the
+probability at the area's mean design row, its guide, whose posterior the mixture gives exactly. What the
+draws get wrong about the guide is taken out of the share, which removes most of the Monte Carlo error.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.posterior.interface import Combinations, Posterior
+from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.inverse_link import probability_moments
+from quadmix.results.prediction.simulation import Simulation
+
+_AREA_DRAWS = 1 << 22  # numbers held at once
+_TINY = np.finfo(float).tiny
+
+
+def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) -> tuple[Floats, Floats | None]:
+    """(areas, 5) estimates, and if wanted their covariance."""
+    record = census.cells.record
+    simulation, mean_rows = Simulation.balanced(record), census.mean_rows
+    values, scaled = np.empty((len(census.index), 5)), []
+    for areas, draws in share_draws(simulation, census):
+        guide = mean_rows.take(areas)
+        linear = simulation.matrix(guide, census.cells.new_levels)
+        values[areas] = _guided(record.posterior, guide, linear, draws, probabilities)
+        if with_cov:
+            draws -= draws.mean(axis=1, keepdims=True)
+            scaled.append(draws * (values[areas, 1] / np.sqrt((draws**2).sum(axis=1) + _TINY))[:, None])
+    if not with_cov:
+        return values, None
+    root = np.vstack(scaled)
+    return values, root @ root.T
+
+
+def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice, Floats]]:
+    """One run of areas after another, with (areas, draws) of their shares."""
+    positions, inverse = census.cells.distinct()
+    shape = (len(census.index), len(positions))
+    shares = sparse.csr_array((census.shares, (census.areas, inverse)), shape=shape)
+    shares.eliminate_zeros()
+    step = max(_AREA_DRAWS // simulation.count, 1)
+    for start in range(0, len(census.index), step):
+        run = shares[start : start + step].tocsc()
+        # In the order of their first area, neighbouring cells add to few areas.
+        used = np.flatnonzero(np.diff(run.indptr))
+        used = used[np.argsort(run.indices[run.indptr[used]], kind="stable")]
+        run, out = run[:, used], np.zeros((run.shape[0], simulation.count))
+        weights: dict[int, tuple[Ints, Matrix]] = {}
+        for block in simulation.cells(census.cells.take(positions[used])):
+            if block.rows.start not in weights:
+                part = run[:, block.rows]
+                areas: Ints = np.unique(part.indices).astype(np.intp)
+                weights[block.rows.start] = areas, part[areas]
+            areas, matrix = weights[block.rows.start]
+            # Summaries of draws are good to three digits, so single precision loses them nothing.
+            chances = _expit(block.values.astype(np.float32) if simulation.seed is None else block.values)
+            out[areas, block.draws] += matrix @ chances
+        yield slice(start, start + len(out)), np.minimum(out, 1, out=out)
+
+
+def _guided(
+    posterior: Posterior, guide: Combinations, linear: Floats, draws: Floats, probabilities: Floats
+) -> Floats:
+    """(areas, 5), from draws of the shares and of their guides' log odds: a control variate."""
+    exact_mean, exact_sd = probability_moments(posterior.components(guide))
+    chances = scipy.special.expit(linear)
+    mean, variance = draws.mean(axis=1), draws.var(axis=1)
+    drawn_mean, drawn_variance = chances.mean(axis=1), chances.var(axis=1)
+    covariance = ((draws - mean[:, None]) * (chances - drawn_mean[:, None])).mean(axis=1)
+    slope = covariance / (drawn_variance + _TINY)
+    unexplained = np.maximum(variance - slope * covariance, 0)
+
+    # Two variables agree on a tail event less often the more of one's sd the other leaves unexplained.
+    trust = 1 - np.sqrt(unexplained / (variance + _TINY))[:, None]
+    exact_cuts = posterior.quantiles(guide, probabilities)
+    drawn_levels = np.column_stack([(linear < cut[:, None]).mean(axis=1) for cut in exact_cuts.T])
+    levels = probabilities + trust * (drawn_levels - probabilities)
+    ranks = np.clip(np.sort(levels) * draws.shape[1] - 0.5, 0, draws.shape[1] - 1)
+    ordered = np.sort(draws, axis=1)
+    below, above = (np.take_along_axis(ordered, r.astype(np.intp), 1) for r in (ranks, np.ceil(ranks)))
+    return np.column_stack(
+        [
+            np.clip(mean + slope * (exact_mean - drawn_mean), 0, 1),
+            np.sqrt(unexplained + (slope * exact_sd) ** 2),
+            below + (above - below) * (ranks % 1),
+        ]
+    )
+
+
+def _expit(values: Floats) -> Floats:
+    """In place, and with NumPy's vectorised exp, which is faster than SciPy's expit."""
+    with np.errstate(over="ignore"):
+        np.exp(np.negative(values, out=values), out=values)
+    values += 1
+    return np.reciprocal(values, out=values)

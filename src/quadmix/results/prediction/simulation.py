@@ -1,0 +1,154 @@
+"""Joint draws of linear predictors, in bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.frames.labels import texts
+from quadmix.design.rows import Term
+from quadmix.errors import QuadmixError
+from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Draws
+from quadmix.results.prediction.cells import Cells
+from quadmix.results.record import Record
+
+Seed: TypeAlias = int | np.random.Generator | None
+
+_BLOCK = 1 << 16  # numbers that stay in the processor's cache
+_NEW_NUMBERS = 1 << 22
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some draws of some of the combinations."""
+
+    rows: slice
+    draws: slice
+    values: Floats  # (rows, draws), the caller's to overwrite
+    sigma: Floats  # (draws,)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Draws that can be replayed, so that a large frame is served a chunk at a time from the same ones."""
+
+    record: Record
+    count: int
+    seed: int | None  # None for the posterior's balanced draws
+    kept: tuple[Draws, ...] = ()  # those, if they are few enough to hold
+
+    @classmethod
+    def random(cls, record: Record, count: int, seed: Seed) -> "Simulation":
+        try:
+            return cls(record, int(count), int(np.random.default_rng(seed).integers(2**63)))
+        except (TypeError, ValueError):
+            raise QuadmixError(
+                f"seed is {seed!r:.80}. Give a whole number that is not negative, or a NumPy Generator."
+            ) from None
+
+    @classmethod
+    def balanced(cls, record: Record) -> "Simulation":
+        small = BALANCED_DRAWS * record.starts[-1] <= _NEW_NUMBERS
+        return cls(record, BALANCED_DRAWS, None, tuple(record.posterior.balanced_draws()) if small else ())
+
+    def noise(self) -> np.random.Generator:
+        """A generator for residual noise, independent of the parameters' draws."""
+        return np.random.default_rng([self.seed or 0, 1])
+
+    def batches(self) -> Iterator[tuple[slice, Draws]]:
+        posterior, start = self.record.posterior, 0
+        rng = np.random.default_rng([self.seed or 0, 2])
+        drawn = posterior.balanced_draws() if self.seed is None else posterior.draws(self.count, rng)
+        for batch in self.kept or drawn:
+            yield slice(start, start + len(batch.sigma)), batch
+            start += len(batch.sigma)
+
+    def cells(self, cells: Cells) -> Iterator[Block]:
+        """Draws of each cell's linear predictor."""
+        most = max(_NEW_NUMBERS // self.count, 1)
+        new_levels = sum(len(labels) for labels in cells.new_levels if labels is not None)
+        for part, chunk in cells.chunks(most) if new_levels > most else cells.chunks():
+            yield from self._blocks(chunk.combinations(), cells.new_levels, part.start)
+
+    def matrix(self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...]) -> Floats:
+        """(combinations, draws)."""
+        out = np.empty((len(combinations), self.count))
+        for block in self._blocks(combinations, new_levels, 0):
+            out[block.rows, block.draws] = block.values
+        return out
+
+    def _blocks(
+        self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...], first: int
+    ) -> Iterator[Block]:
+        """Draws of the combinations, whose rows are numbered from `first`."""
+        used = {
+            t: _used_levels(self.record.terms[t], g)
+            for t, g in enumerate(combinations.groups)
+            if g is not None
+        }
+        dense = [combinations.fixed]
+        thin: list[Matrix] = []
+        for _, matrix in used.values():
+            (thin if sparse.issparse(matrix) else dense).append(matrix)
+        left = np.hstack(dense)
+        right: Matrix = sparse.csr_array(sparse.hstack(thin)) if thin else None
+
+        parts: list[tuple[slice, Matrix]] = []
+        for draws, batch in self.batches():
+            on_left = [batch.fixed.T]
+            on_right: list[Floats] = []
+            for t, (levels, matrix) in used.items():
+                effects = self._effects(t, levels, new_levels[t], draws, batch)
+                (on_right if sparse.issparse(matrix) else on_left).append(effects)
+            by_left, by_right = np.vstack(on_left), np.vstack(on_right) if on_right else None
+            # Slicing a sparse matrix is slow, so the first batch's slices serve them all.
+            parts = parts or _cut(len(combinations), max(_BLOCK // len(batch.sigma), 32), right)
+            for rows, thin_rows in parts:
+                values = left[rows] @ by_left
+                if thin_rows is not None:
+                    values += thin_rows @ by_right
+                if combinations.offset is not None:
+                    values += combinations.offset[rows, None]
+                yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.sigma)
+
+    def _effects(self, t: int, levels: Ints, new: pd.Index | None, draws: slice, batch: Draws) -> Floats:
+        """(levels · size, s): the effects of the sorted `levels`, of which the last may be new."""
+        term, count = self.record.terms[t], len(batch.sigma)
+        known, unknown = np.split(levels, [np.searchsorted(levels, len(term.levels))])
+        effects = batch.groups[t].reshape(count, -1, term.size)[:, known]
+        if new is not None and len(unknown):
+            normals = self._normals(term, new[unknown - len(term.levels)], draws)
+            effects = np.concatenate([effects, np.einsum("sij,ljs->sli", batch.roots[t], normals)], axis=1)
+        return np.ascontiguousarray(effects.reshape(count, -1).T)
+
+    def _normals(self, term: Term, labels: pd.Index, draws: slice) -> Floats:
+        """(labels, size, s) standard normals that depend on the label, not on which others are present."""
+        prefixes = np.array([f"{self.seed} {name} " for name in term.names], dtype=object)
+        names = (prefixes + texts(labels)[:, None]).ravel()
+        counters = np.arange(draws.start, draws.stop, dtype=np.uint64) * _GOLDEN
+        keys = pd.util.hash_array(names)[:, None] + counters
+        bits = pd.util.hash_array(keys.ravel()).reshape(keys.shape)
+        uniform = ((bits >> np.uint64(32)) + 0.5) / 2.0**32
+        if self.seed is None:
+            # One draw in each stratum, in a shuffled order: a Latin hypercube.
+            uniform = (np.argsort(bits << np.uint64(32), axis=1, kind="stable") + uniform) / len(counters)
+        return scipy.special.ndtri(uniform).reshape(len(labels), term.size, -1)
+
+
+def _cut(count: int, step: int, matrix: Matrix | None) -> list[tuple[slice, Matrix]]:
+    runs = (slice(start, min(start + step, count)) for start in range(0, count, step))
+    return [(rows, None if matrix is None else matrix[rows]) for rows in runs]
+
+
+def _used_levels(term: Term, matrix: Matrix) -> tuple[Ints, Matrix]:
+    """The levels that a term's matrix touches, and their columns."""
+    if isinstance(matrix, np.ndarray):
+        return np.arange(matrix.shape[1] // term.size), matrix
+    levels = np.unique(matrix.indices // term.size).astype(np.intp)
+    return levels, matrix[:, (levels[:, None] * term.size + np.arange(term.size)).ravel()]

@@ -1,0 +1,1 @@
+"""Saved fits: the schema, the container, and a reader for each older format."""

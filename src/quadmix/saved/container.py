@@ -1,0 +1,89 @@
+"""The file of a saved fit: a zip of `header.json`, `tree.json` and numbered `.npy` arrays."""
+
+import hashlib
+import json
+import math
+import os
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from quadmix.disk import reading, replacing
+from quadmix.errors import DataError
+from quadmix.saved.codec import Packer, Unpacker
+
+_FORMAT = "quadmix fit"
+
+
+def write(value: object, path: str | os.PathLike[str], classes: Mapping[str, type], version: int) -> None:
+    """Write a tree of `classes`. The same tree gives the same bytes."""
+    packer = Packer(classes)
+    tree = json.dumps({"root": packer.pack(value), "nodes": packer.nodes}, separators=(",", ":")).encode()
+    digest = hashlib.sha256(tree)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("tree.json"), tree)
+        for number, array in enumerate(packer.arrays):
+            _add(digest, array)
+            with archive.open(zipfile.ZipInfo(f"{number}.npy"), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+        header = {"format": _FORMAT, "version": version, "sha256": digest.hexdigest()}
+        archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
+
+
+def read(path: str | os.PathLike[str], classes: Mapping[str, type], version: int) -> Any:
+    """Read what `write` wrote, or raise a DataError that says what is wrong with the file."""
+    foreign = f"{path} is not a saved quadmix fit. Give a file written by fit.save or quadmix fit --save."
+    with reading(str(path)), open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise DataError(foreign)
+        with zipfile.ZipFile(file) as archive:
+            if "header.json" not in archive.namelist():
+                raise DataError(foreign)
+            # Nothing is written compressed, so a file cannot honestly unpack to much more than its size.
+            size = sum(member.file_size for member in archive.infolist())
+            if size > 20 * os.fstat(file.fileno()).st_size + 10**7:
+                raise DataError(
+                    f"{path} would unpack to {size:,} bytes, far more than a saved fit of its size."
+                )
+            header = json.loads(archive.read("header.json"))
+            if not isinstance(header, dict) or header.get("format") != _FORMAT:
+                raise DataError(foreign)
+            if header["version"] != version:
+                remedy = "Upgrade quadmix" if header["version"] > version else "Fit the model again"
+                raise DataError(
+                    f"{path} was saved in format version {header['version']}, "
+                    f"{'newer' if header['version'] > version else 'older'} than this quadmix reads "
+                    f"(version {version}). {remedy}."
+                )
+
+            text = archive.read("tree.json")
+            arrays = [_array(archive, f"{number}.npy") for number in range(len(archive.namelist()) - 2)]
+        digest = hashlib.sha256(text)
+        for array in arrays:
+            _add(digest, array)
+        if digest.hexdigest() != header["sha256"]:
+            raise ValueError("its parts do not match their checksum")
+        tree = json.loads(text)
+        return Unpacker(classes, tree["nodes"], arrays.__getitem__).unpack(tree["root"])
+
+
+def _add(digest: Any, array: Any) -> None:
+    digest.update(f"{array.dtype.str}{array.shape}".encode())
+    digest.update(array.ravel().view(np.uint8))
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> Any:
+    with archive.open(name) as member:
+        npy.read_magic(member)
+        shape, _, dtype = npy.read_array_header_1_0(member)
+        # NumPy takes the memory that the header claims before it reads any data.
+        if (
+            dtype.hasobject
+            or math.prod(shape) * dtype.itemsize != archive.getinfo(name).file_size - member.tell()
+        ):
+            raise ValueError(f"{name} is not a plain array of the size it states")
+        member.seek(0)
+        return npy.read_array(member, allow_pickle=False)

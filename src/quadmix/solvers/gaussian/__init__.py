@@ -1,0 +1,1 @@
+"""The Gaussian model at a node, where the coefficients integrate out exactly."""

@@ -1,0 +1,115 @@
+"""From statistics and priors to the system that a solver works on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Matrix
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.distributions import Normal
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.gaussian.lead import Lead
+from quadmix.solvers.linalg import dense, is_sparse
+from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.statistics import Projection, rotated
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the user's coefficients follow from a solver's.
+
+    The fixed effects are (b, 1) = frame @ (the solver's, 1). A term with a basis has the effects
+    basis @ (the solver's), and a rotated lead has a further rotation between the two.
+    """
+
+    shapes: tuple[Shape, ...]
+    path: Path
+    bases: tuple[Floats | None, ...]  # for each term (levels, rank)
+    rotation: Floats | None  # (the lead's rank, J) with orthonormal columns; the data see nothing outside it
+    frame: Floats  # (p + 1, p + 1)
+    mean_terms: tuple[int, ...]  # the terms whose group means are the last of the fixed effects
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(self.shapes[term].rank for term in self.path.rest)
+
+
+def centring(moments: DataMoments, centre: Floats) -> tuple[Floats, Floats]:
+    """Working columns [X, −y] that are centred if X has a constant column to make up for it.
+
+    Returns their `mix` of the columns [1, X − centre, y − centre], and their `frame`.
+    """
+    size = len(centre)
+    sign = np.append(np.ones(size - 1), -1.0)
+    means, frame = np.zeros(size), np.eye(size)
+    constant = np.flatnonzero((moments.fixed_sd == 0) & (moments.fixed_mean != 0))
+    if len(constant):
+        means[: len(moments.fixed_mean)], means[-1] = moments.fixed_mean, moments.y_mean
+        means[constant[0]] = 0.0
+        frame[constant[0]] -= sign * means / centre[constant[0]]
+    return np.vstack([centre - means, np.eye(size)]) * sign, frame
+
+
+def prior_rows(priors: ModelPriors, frame: Floats) -> tuple[Floats, Floats, float]:
+    """The fixed effects' prior in the working columns.
+
+    Returns the rows whose product with (b, 1) is standard normal, a basis of the directions that are flat,
+    and the log of the constant that is left once b has been integrated out.
+    """
+    proper = np.array([isinstance(prior, Normal) for prior in priors.coefficients], dtype=bool)
+    mean, sd = (
+        np.array([(p.mean, p.sd) for p in priors.coefficients if isinstance(p, Normal)]).reshape(-1, 2).T
+    )
+    mixed = priors.mixing @ frame[:-1]
+    rows = mixed[proper]
+    rows[:, -1] -= mean
+    flat: Matrix = np.zeros((len(proper), 0)) if proper.all() else np.linalg.inv(mixed[:, :-1])[:, ~proper]
+    constant = np.linalg.slogdet(frame)[1] - np.log(sd).sum() + flat.shape[1] * np.log(2 * np.pi) / 2
+    return rows / sd[:, None], flat, float(constant)
+
+
+def rest_basis(
+    shapes: tuple[Shape, ...], path: Path, bases: tuple[Floats | None, ...], others: int
+) -> Matrix | None:
+    """The block diagonal basis of the rest's columns and `others` more; None if it is the identity."""
+    if all(bases[term] is None for term in path.rest):
+        return None
+    blocks: list[Matrix] = [
+        sparse.identity(shapes[term].rank) if bases[term] is None else bases[term] for term in path.rest
+    ]
+    return sparse.block_diag([*blocks, sparse.identity(others)]).toarray()
+
+
+def arrange(
+    projection: Projection,
+    mix: Floats | None,
+    shapes: tuple[Shape, ...],
+    path: Path,
+    bases: tuple[Floats | None, ...],
+) -> tuple[Lead, Floats | None]:
+    """The lead in the working columns and under the structures, and its rotation."""
+    roots, rest, columns, within, root, rotation = projection
+    k = rest.shape[1]
+    if mix is not None:
+        columns = mix.T @ columns
+        within = np.hstack([within[:, :k], within[:, k:] @ mix])
+        within = np.vstack([within[:k], mix.T @ within[k:]])
+    if (basis := rest_basis(shapes, path, bases, len(columns))) is not None:
+        rest, within = rest @ basis[:k, : -len(columns)], basis.T @ within @ basis
+        root = None if root is None else root @ basis
+    if path.rotated and (rotation is None or bases[path.lead[0]] is not None):
+        basis = bases[path.lead[0]]
+        basis = np.eye(roots.shape[2]) if basis is None else basis
+        group = roots[0, 0][:, None] * (basis if rotation is None else rotation.T @ basis)
+        roots, rest, columns, residual, further, rotation = rotated(group, rest, columns, root is not None)
+        within, root = (
+            within + residual,
+            None if root is None or further is None else np.vstack([root, further]),
+        )
+    size = rest.shape[0] * (rest.shape[1] + len(columns))
+    if is_sparse(rest) and size > max(100_000, 6 * (rest.nnz + columns.size)):
+        rows: Matrix = sparse.csc_array(sparse.vstack([rest.T, sparse.csr_array(columns)]))
+    else:
+        rows = np.vstack([dense(rest).T, columns])
+    return Lead.grouped(roots, rows, within, root), rotation

@@ -1,0 +1,1 @@
+"""Expectation propagation, for the outcomes that are not Gaussian."""

@@ -1,0 +1,290 @@
+"""One pass over the rows. What it gives can be merged, so chunks and workers each reduce their own.
+
+The lead's columns in level j are factorised as Q_j R_j. Of every other column only its coordinates Q_jᵀ c
+are kept, and the cross-products of what is left. For a random intercept these are the level means times
+√n_j, and the within-level scatter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.design.rows import Indexed, Rows
+from quadmix.progress import batches
+from quadmix.solvers.linalg import (
+    cross_product,
+    dense,
+    in_blocks,
+    is_sparse,
+    scale_rows,
+    side_by_side,
+    triangle,
+)
+from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.rotation import rotate
+
+_CHUNK = 16_000_000  # numbers of the dense columns at a time
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to reduce rows. The dense columns are [1, X − centre, y − centre], times `mix` if there is one."""
+
+    shapes: tuple[Shape, ...]
+    path: Path
+    centre: Floats  # (p + 1,)
+    mix: Floats | None = None
+    careful: bool = (
+        False  # whether to keep a root of the residuals' cross-products, at the cost of dense columns
+    )
+
+
+class Projection(NamedTuple):
+    """The k columns of the rest and the c dense ones, projected on the lead's J levels of q effects."""
+
+    roots: Floats  # (q, q, J) the R_j
+    rest: Matrix  # (q J, k) coordinates; effect a of level j is number a J + j
+    columns: Floats  # (c, q J)
+    within: Floats  # (k + c, k + c)
+    root: Floats | None  # rows whose cross-products are `within`
+    rotation: Floats | None = None  # (the lead's columns, J) its right singular vectors, if it is a matrix
+
+
+class Spread(NamedTuple):
+    """Mergeable moments of a term's effect columns."""
+
+    total: float
+    mean: Floats
+    squares: Floats  # about the mean
+
+    def merged(self, other: "Spread") -> "Spread":
+        total, gap = self.total + other.total, other.mean - self.mean
+        share = other.total / total
+        return Spread(
+            total, self.mean + share * gap, self.squares + other.squares + self.total * share * gap**2
+        )
+
+
+@dataclass(frozen=True)
+class Statistics:
+    projection: Projection
+    count: float  # rows, with their frequencies
+    log_precision: float  # the sum over the rows of log(weight), or of −log(se²)
+    plain: Floats  # (c, c) cross-products of the dense columns with frequencies alone, for default priors
+    spreads: tuple[Spread, ...]  # for each term
+    binary: bool  # every outcome is 0 or 1
+
+
+def rough_centre(rows: Rows) -> Floats:
+    """A value from the middle of each column of X and of y. Taking it out saves digits, whichever it is."""
+    sample = rows.take(slice(None, None, len(rows) // 24 + 1))
+    columns = np.vstack([sample.fixed.transposed(), _outcome(sample)])
+    centre: Floats = np.sort(columns, axis=1)[:, len(sample) // 2]
+    return centre
+
+
+def reduce_rows(rows: Rows, recipe: Recipe) -> Statistics:
+    """The statistics of rows in memory, a chunk at a time."""
+    rest = sum(recipe.shapes[term].levels * recipe.shapes[term].size for term in recipe.path.rest)
+    size = _CHUNK // (len(rows.fixed.names) + 2 + rest * recipe.careful)
+    if len(rows) <= size or (recipe.path.lead and not isinstance(rows.groups[recipe.path.lead[0]], Indexed)):
+        return _reduce(rows, recipe)
+    parts: list[Statistics] = []
+    for chunk in batches(len(rows), size, "Reading rows"):
+        parts = [merge([*parts, _reduce(rows.take(chunk), recipe)])]
+    return parts[0]
+
+
+def merge(parts: list[Statistics]) -> Statistics:
+    """The statistics of all the parts' rows. Each (R_j, coordinates) is itself q rows to be projected."""
+    if len(parts) == 1:
+        return parts[0]
+    projections = [part.projection for part in parts]
+    size, _, levels = projections[0].roots.shape
+    codes = np.tile(np.arange(levels), size * len(parts))
+    effects = [np.concatenate([p.roots[:, b].ravel() for p in projections]) for b in range(size)]
+    rests, columns = [p.rest for p in projections], np.hstack([p.columns for p in projections])
+    rest = sparse.vstack([*map(sparse.csr_array, rests)]) if any(map(is_sparse, rests)) else np.vstack(rests)
+    roots = [p.root for p in projections if p.root is not None]
+    joined = _project(codes, levels, list(effects), None, rest, columns, bool(roots))
+    if joined.root is not None:
+        joined = joined._replace(root=triangle(np.vstack([joined.root, *roots])))
+    spreads = parts[0].spreads
+    for part in parts[1:]:
+        spreads = tuple(a.merged(b) for a, b in zip(spreads, part.spreads, strict=True))
+    return Statistics(
+        joined._replace(within=joined.within + sum(p.within for p in projections)),
+        sum(part.count for part in parts),
+        sum(part.log_precision for part in parts),
+        np.sum([part.plain for part in parts], axis=0),
+        spreads,
+        all(part.binary for part in parts),
+    )
+
+
+def rotated(group: Matrix, rest: Matrix, columns: Floats, careful: bool) -> Projection:
+    """The projection of the rest (n, k) and the dense columns (c, n) on a group that is any matrix."""
+    values, rotation, coordinates, residual = rotate(group, rest, columns)
+    k, root = rest.shape[1], triangle(residual) if careful else None
+    return Projection(
+        values[None, None], coordinates[:, :k], coordinates[:, k:].T, residual.T @ residual, root, rotation
+    )
+
+
+def term_matrix(group: Indexed | Matrix, levels: int) -> Matrix:
+    """A term's (n, levels · size) matrix."""
+    if not isinstance(group, Indexed):
+        return group
+    values = np.ones((len(group.codes), 1)) if group.values is None else group.values
+    return in_blocks(values, group.codes, levels)
+
+
+def lead_effects(rows: Rows, path: Path) -> list[Floats | None]:
+    """The lead's q columns of values; None stands for ones."""
+    groups = [rows.groups[term] for term in path.lead]
+    return [column for group in groups for column in ([None] if group.values is None else group.values.T)]
+
+
+def _outcome(rows: Rows) -> Floats:
+    assert rows.y is not None
+    return rows.y if rows.offset is None else rows.y - rows.offset
+
+
+def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
+    shapes, path, frequencies = recipe.shapes, recipe.path, rows.frequencies
+    columns = np.empty((len(recipe.centre) + 1, len(rows)))
+    columns[0], columns[-1] = 1.0, _outcome(rows)
+    rows.fixed.transposed(out=columns[1:-1])
+    for column, centre in zip(columns[1:], recipe.centre, strict=True):
+        if centre:
+            column -= centre
+    if recipe.mix is not None:
+        columns = recipe.mix.T @ columns
+
+    weights, plain, log_precision = frequencies, None, 0.0
+    precision = rows.weights if rows.se is None else rows.se**-2
+    if precision is not None:
+        plain = _gram(columns, frequencies)
+        weights = precision if frequencies is None else precision * frequencies
+        log_precision = float(
+            np.log(precision).sum() if frequencies is None else frequencies @ np.log(precision)
+        )
+
+    matrices = [term_matrix(rows.groups[term], shapes[term].levels) for term in path.rest]
+    rest = side_by_side(matrices) if matrices else np.zeros((len(rows), 0))
+    lead = rows.groups[path.lead[0]] if path.lead else None
+    if lead is None or isinstance(lead, Indexed):
+        codes, levels = (
+            (np.zeros(0, np.intp), 0) if lead is None else (lead.codes, shapes[path.lead[0]].levels)
+        )
+        projection = _project(codes, levels, lead_effects(rows, path), weights, rest, columns, recipe.careful)
+    else:
+        root = None if weights is None else np.sqrt(weights)
+        weighted = columns if root is None else columns * root
+        projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.careful)
+    if plain is None:
+        plain = projection.within[-len(columns) :, -len(columns) :] + _gram(projection.columns, None)
+
+    count = float(len(rows) if frequencies is None else frequencies.sum())
+    spreads = tuple(_spread(group, frequencies, count) for group in rows.groups)
+    assert rows.y is not None
+    binary = rows.y[0] in (0, 1) and bool(((rows.y == 0) | (rows.y == 1)).all())
+    return Statistics(projection, count, log_precision, plain, spreads, binary)
+
+
+def _gram(columns: Floats, weights: Floats | None) -> Floats:
+    columns = columns if weights is None else columns * np.sqrt(weights)
+    if len(columns) > 16 or columns.shape[1] < 30_000:
+        return columns @ columns.T
+    # BLAS multiplies a few long rows faster one at a time.
+    gram = np.empty((len(columns), len(columns)))
+    for number, column in enumerate(columns):
+        gram[number, number:] = gram[number:, number] = columns[number:] @ column
+    return gram
+
+
+def _spread(group: Indexed | Matrix, frequencies: Floats | None, count: float) -> Spread:
+    """A matrix counts as one column: its entries that are not zero, about zero."""
+    if not isinstance(group, Indexed):
+        entries = group.data if is_sparse(group) else group.ravel(order="K")
+        used = int(np.count_nonzero(entries)) if is_sparse(group) or not entries.all() else entries.size
+        return Spread(count, np.zeros(1), np.array([(count - 1) * (entries @ entries) / max(used, 1)]))
+    if group.values is None:
+        return Spread(count, np.ones(1), np.zeros(1))
+    weights = np.ones(len(group.values)) if frequencies is None else frequencies
+    shifted = group.values - group.values[0]
+    mean = weights @ shifted / count
+    return Spread(count, group.values[0] + mean, weights @ (shifted - mean) ** 2)
+
+
+def _times(first: Floats | None, second: Floats | None) -> Floats | None:
+    return first if second is None else second if first is None else first * second
+
+
+def _project(
+    codes: Ints,
+    levels: int,
+    effects: list[Floats | None],
+    weights: Floats | None,
+    rest: Matrix,
+    columns: Floats,
+    careful: bool,
+) -> Projection:
+    """Gram–Schmidt in every level at once. `columns` (c, n) is overwritten by its residuals.
+
+    Taking the residuals before their cross-products is what keeps `within` free of cancellation.
+    """
+    size, count, k = len(effects), columns.shape[1], rest.shape[1]
+    if careful:
+        columns = np.vstack([dense(rest).T, columns])
+    roots, coordinates = np.zeros((size, size, levels)), np.empty((len(columns), size, levels))
+    pointers, scratch = np.arange(count + 1), np.empty(count)
+    # For each effect: its orthogonalised values, their norm in each level, and the sum over levels.
+    basis: list[tuple[Floats | None, Floats, Matrix]] = []
+
+    def sweep(column: Floats, direction: Floats | None, norm: Floats, sums: Matrix) -> Floats:
+        coefficient: Floats = sums @ column / np.where(norm > 0, norm**2, np.inf)
+        np.take(coefficient, codes, out=scratch, mode="clip")
+        column -= scratch if direction is None else np.multiply(scratch, direction, out=scratch)
+        return coefficient * norm
+
+    def summing(values: Floats | None) -> Matrix:
+        data = np.ones(count) if values is None else np.ascontiguousarray(values)
+        return sparse.csc_array((data, codes, pointers), shape=(levels, count))
+
+    for a, effect in enumerate(effects):
+        if a:
+            effect = np.ones(count) if effect is None else effect.copy()
+            for _ in range(2):  # the second sweep restores the orthogonality that rounding took
+                roots[:a, a] += [sweep(effect, *earlier) for earlier in basis]
+        sums = summing(_times(effect, weights))
+        squares = sums @ (np.ones(count) if effect is None else effect)
+        roots[a, a] = np.sqrt(squares * (squares > 1e-26 * (roots[:a, a] ** 2).sum(axis=0)))
+        basis.append((effect, roots[a, a], sums))
+        coordinates[:, a] = [sweep(column, *basis[a]) for column in columns]
+
+    within, flat = _gram(columns, weights), coordinates.reshape(len(columns), -1)
+    if careful:
+        root = triangle((columns if weights is None else columns * np.sqrt(weights)).T)
+        return Projection(roots, flat[:k].T, flat[k:], within, root)
+    projected: Matrix = np.zeros((size * levels, rest.shape[1]))
+    if k:
+        rest = rest.tocsr() if is_sparse(rest) else rest
+        weighted = scale_rows(rest, weights)
+        blocks = [
+            scale_rows(cross_product(sums.T, rest), 1 / np.where(norm > 0, norm, np.inf))
+            for _, norm, sums in basis
+        ]
+        if blocks:
+            projected = sparse.csr_array(sparse.vstack(blocks)) if is_sparse(blocks[0]) else np.vstack(blocks)
+        cross = weighted.T @ columns.T
+        within = np.block(
+            [
+                [dense(cross_product(weighted, rest)) - dense(projected.T @ projected), cross],
+                [cross.T, within],
+            ]
+        )
+    return Projection(roots, projected, flat, within, None)
