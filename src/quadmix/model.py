@@ -25,7 +25,7 @@ from quadmix.fitting.problem import Problem, Solution
 from quadmix.fitting.tree_reduction import centre_of, reduce_partitions
 from quadmix.priors.distributions import Flat, Normal
 from quadmix.priors.given import Priors
-from quadmix.priors.structures.kinds import Structure, structure_basis, structure_levels
+from quadmix.priors.structures.kinds import Structure, given_levels, structure_basis
 from quadmix.progress import showing
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
@@ -108,7 +108,7 @@ def fit(
     """
     structures = _checked(structure, method, tol)
     options = {"family": family, "trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
-    levels = {name: structure_levels(own) for name, own in structures.items()}
+    levels = {name: given_levels(own) for name, own in structures.items()}
     on_dask = is_partitioned(data)
     if on_dask and family == "binomial":
         raise QuadmixError(

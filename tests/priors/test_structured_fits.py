@@ -45,3 +45,40 @@ def test_a_labelled_structure_needs_a_labelled_matrix(frame):
     with pytest.raises(qm.PriorError, match="give it as a data frame"):
         structure = {"a": qm.RandomWalk(levels=SEASONS)}
         qm.fit_matrices(frame["y"], {"a": np.eye(4)[frame["step"]]}, structure=structure)
+
+
+def test_an_area_off_the_mainland_follows_its_own_neighbours():
+    pairs = [*((i, i + 1) for i in range(19)), (20, 21), (21, 22), (20, 22)]
+    area = np.repeat([*range(20), 20, 22], 30)
+    y = np.where(area < 20, 10 + np.sin(area / 3), 13) + np.random.default_rng(0).normal(size=len(area))
+    fit = qm.fit("y ~ (1|area)", {"y": y, "area": area}, structure={"1|area": qm.ICAR(pairs)})
+    found = fit.predict({"area": [21]}).iloc[0]
+    assert found["mean"] > 12 and found["lower"] < 13 < found["upper"]
+
+
+def test_an_area_that_pairs_leave_out_is_an_island(frame):
+    frame["area"] = np.array(["OR", "HI", "WA", "CA"])[frame["step"]]
+    pairs = qm.ICAR([("WA", "OR"), ("OR", "CA")])
+    lists = qm.ICAR({"WA": ["OR"], "OR": ["WA", "CA"], "CA": ["OR"], "HI": [], "AK": []})
+    census = {"area": ["HI", "AK", "WA"]}
+    expected = qm.fit("y ~ (1|area)", frame, structure={"1|area": lists})
+    with pytest.warns(qm.DataWarning, match="'HI', so each is taken as an island"):
+        fit = qm.fit("y ~ (1|area)", frame, structure={"1|area": pairs})
+    for by in ("area", None):
+        with pytest.warns(qm.DataWarning, match="'AK'"):
+            found = fit.poststratify(census, by=by)
+        np.testing.assert_allclose(found, expected.poststratify(census, by=by), atol=1e-6)
+    with pytest.raises(qm.DataError, match="nearly match"):
+        fit.poststratify({"area": ["wa", "OR"]})
+    with pytest.warns(qm.DataWarning, match="'HI'"):
+        matrices = {"area": pd.get_dummies(frame["area"], dtype=float)}
+        qm.fit_matrices(frame["y"], matrices, structure={"area": pairs})
+
+
+@pytest.mark.parametrize(
+    ("areas", "message"), [(["OR", "wa", "CA", "HI"], "Near matches"), ([41, 53, 6, 15], "same names")]
+)
+def test_other_spellings_of_a_map_are_no_islands(frame, areas, message):
+    pairs = qm.ICAR([("WA", "OR"), ("OR", "CA")])
+    with pytest.raises(qm.DataError, match=message):
+        qm.fit("y ~ (1|area)", frame.assign(area=np.array(areas)[frame["step"]]), structure={"1|area": pairs})

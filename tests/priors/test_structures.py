@@ -132,13 +132,43 @@ def test_every_form_of_a_map(neighbours):
     close(covariance(ICAR(neighbours), ABC), intrinsic(differences(3)))
 
 
-def test_pieces_are_scaled_alone_and_an_island_is_independent():
+def offshore(size):
+    """A row of areas: their level, and steps that are scaled alone but have a variance of at most 1."""
+    if size == 1:
+        return 1
+    alone, steps = intrinsic(differences(size)), differences(size)
+    return 1 + alone / max(np.diag(steps @ alone @ steps.T).mean(), 1)
+
+
+def test_each_piece_but_the_largest_has_a_level_as_an_island_has():
     neighbours = {0: [1], 1: [0, 2], 2: [1], 3: [], 4: [5], 5: [4]}
-    expected = linalg.block_diag(intrinsic(differences(3)), 1, [[1, -1], [-1, 1]])
+    expected = linalg.block_diag(intrinsic(differences(3)), 1, np.array([[5, 3], [3, 5]]) / 4)
     close(covariance(ICAR(neighbours), range(6)), expected)
     order = [4, 0, 3, 2, 5, 1]
     penalty = linalg.block_diag(differences(3), 0, 7 * differences(2))[:, order]
     close(covariance(Penalty(penalty), range(6)), expected[np.ix_(order, order)])
+
+
+@pytest.mark.parametrize("sizes", [(12, 9, 3, 1, 2), (4, 4, 1), (3, 3, 3), (6,), (2, 1, 1)])
+def test_any_root_of_the_laplacian_in_any_order_is_the_map(sizes):
+    order = np.random.default_rng(0).permutation(sum(sizes))
+    single = sizes.count(max(sizes)) == 1
+    blocks = [intrinsic(differences(k)) if single and k == max(sizes) else offshore(k) for k in sizes]
+    expected = linalg.block_diag(*blocks)[np.ix_(order, order)]
+    edges = linalg.block_diag(*(differences(k) if k > 1 else 0 for k in sizes))[:, order]
+    laplacian = edges.T @ edges
+    values, vectors = np.linalg.eigh(laplacian)
+    root = np.sqrt(np.abs(values))[:, None] * vectors.T
+    neighbours = np.diag(np.diag(laplacian)) - laplacian
+    for structure in (ICAR(neighbours), Penalty(edges), Penalty(root), Penalty(vectors @ root)):
+        close(covariance(structure, range(len(order))), expected)
+
+
+def test_a_smaller_piece_keeps_all_that_its_penalty_leaves_free():
+    trend = stats.zscore(np.arange(6))
+    smaller = intrinsic(differences(6, 2)) + 1 + np.outer(trend, trend)
+    found = covariance(Penalty(linalg.block_diag(differences(6, 2), differences(8, 2))), range(14))
+    close(found, linalg.block_diag(smaller, intrinsic(differences(8, 2))))
 
 
 def test_weighted_map():
@@ -200,7 +230,8 @@ def test_labels_align_the_matrix():
         (lambda: covariance(RandomWalk(), range(5001)), "limit"),
         (lambda: covariance(RandomWalk(2), [1, 2]), "at least 3"),
         (lambda: covariance(Covariance(np.eye(2)), ABC), "3 levels"),
-        (lambda: covariance(ICAR([("a", "b")]), ABC), "lacks the levels 'c'"),
+        (lambda: covariance(ICAR({"a": ["b"], "b": ["a"]}), ABC), "lacks the levels 'c'"),
+        (lambda: covariance(ICAR([("a", "b"), ("b", "C")]), ABC), "lacks the levels 'c'"),
         (lambda: structure_levels(np.eye(2)), "Use RandomWalk"),
     ],
 )

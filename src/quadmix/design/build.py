@@ -10,7 +10,7 @@ from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.learning import announce, learn
 from quadmix.design.frames.conversion import as_frame, column_names, warn_of_order
-from quadmix.design.request import Request
+from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
 
@@ -38,12 +38,13 @@ def build(
     se: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-    levels: Mapping[str, pd.Index | None] | None = None,
+    levels: Mapping[str, GivenLevels] | None = None,
 ) -> Built[Encoder]:
     """Code the data for a formula. The options are those of `quadmix.fit`, except `levels`.
 
     `levels` names the terms under a structure, such as "1|age". With an index, the term has exactly those
     levels; with None it has the factor's own, unused categories included. Neither takes a new level later.
+    With `AtLeast` it has those levels and then the data's others, and takes new ones.
     """
     given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
     request = Request.of(formula, column_names(data), family, given, missing, context, levels)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -13,6 +13,16 @@ from quadmix.formula.expressions import check_calls, parse_expression
 from quadmix.formula.parse import Formula, columns_of, parse_formula
 from quadmix.formula.transforms import TRANSFORMS
 from quadmix.wording import shown
+
+
+@dataclass(frozen=True)
+class AtLeast:
+    """Levels of a structure, to which the data may add others."""
+
+    levels: pd.Index
+
+
+GivenLevels: TypeAlias = pd.Index | AtLeast | None
 
 
 def check_context(context: object) -> None:
@@ -29,7 +39,7 @@ class Request:
     columns: tuple[str, ...]  # all that are used
     context: dict[str, Callable[..., Any]]  # only the functions that the formula calls
     missing: str
-    levels: Mapping[str, pd.Index | None]
+    levels: Mapping[str, GivenLevels]
 
     @classmethod
     def of(
@@ -40,7 +50,7 @@ class Request:
         given: Mapping[str, Any],
         missing: str,
         context: Mapping[str, Any] | None,
-        levels: Mapping[str, pd.Index | None] | None,
+        levels: Mapping[str, GivenLevels] | None,
     ) -> "Request":
         """`names` are the data's columns; `given` has those of trials, weights, frequencies and se in use."""
         if not isinstance(missing, str) or missing not in ("drop", "raise"):

@@ -42,7 +42,7 @@ class Grouping:
     sources: Product
     effects: Coding
     column: int | None  # which of the effects' columns, for a term from `||`; None for all
-    closed: bool  # under a structure, which leaves no room for a new level
+    closed: bool  # under a structure that leaves no room for a new level
 
     def values(self, scope: Scope, codes: dict[str, Ints]) -> Floats:
         """The (n, size) columns of the term's effects."""

@@ -12,10 +12,11 @@ from quadmix.arrays import Ints
 from quadmix.design.coding.contrasts import Numeric, plan
 from quadmix.design.coding.encoder import Encoder, Grouping
 from quadmix.design.coding.evaluation import blaming, options_of
+from quadmix.design.coding.matching import with_unlisted
 from quadmix.design.coding.passes import Answers, Levels, Questions, is_flag, shape_of
 from quadmix.design.frames.labels import cross, joined, locate, near_matches, plain, texts, warn_of_twins
 from quadmix.design.frames.used_columns import not_numbers, refuse_misread_text
-from quadmix.design.request import Request
+from quadmix.design.request import AtLeast, GivenLevels, Request
 from quadmix.design.response import RowReport, describe_missing
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, FormulaError, PriorError, warn
@@ -269,7 +270,7 @@ def _terms(
     group: GroupSpec,
     shapes: Mapping[str, Numeric | pd.Index],
     found: _Findings,
-    structured: Mapping[str, pd.Index | None],
+    structured: Mapping[str, GivenLevels],
 ) -> list[tuple[Term, Grouping]]:
     coding = plan(group.effects, shapes, "1")
     if not 0 < len(coding.names) <= limits.EFFECTS:
@@ -290,10 +291,12 @@ def _terms(
         effects = coding.names if column is None else (coding.names[column],)
         keys = [key for key in (f"{effect}|{group.factor}" for effect in effects) if key in structured]
         given = structured[keys[0]] if keys else observed
-        levels = natural if given is None else _given_levels(keys[0], given) if keys else observed
-        pairs.append(
-            (Term(group.factor, effects, levels), Grouping(group.sources, coding, column, bool(keys)))
-        )
+        if isinstance(given, AtLeast):
+            levels = with_unlisted(group.factor, keys[0], observed, _given_levels(keys[0], given.levels))
+        else:
+            levels = natural if given is None else _given_levels(keys[0], given) if keys else observed
+        closed = bool(keys) and not isinstance(given, AtLeast)
+        pairs.append((Term(group.factor, effects, levels), Grouping(group.sources, coding, column, closed)))
     return pairs
 
 

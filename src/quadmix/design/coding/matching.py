@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Ints
-from quadmix.design.frames.labels import Labels, cross, joined, locate, near_matches, refuse_new, texts
+from quadmix.design.frames.labels import Labels, cross, joined, locate, near_matches, plain, refuse_new, texts
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, warn
@@ -70,6 +70,15 @@ def _append(found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
     new = np.flatnonzero(positions < 0)
     positions[new] = len(known) + np.arange(len(new))
     return positions, found[new] if len(new) else known[:0]
+
+
+def with_unlisted(factor: str, term: str, found: pd.Index, listed: pd.Index) -> pd.Index:
+    """A structure's levels and then the data's others, unless these look like its own under other names."""
+    new = _append(found, listed)[1]
+    if len(new) and (len(new) == len(found) or near_matches(new, listed)):
+        remedy = "Use the same names or codes in both."
+        raise refuse_new(factor, new, listed, f"the structure of {term}", remedy)
+    return plain(listed.append(new)) if len(new) else listed
 
 
 def group_codes(

@@ -12,7 +12,7 @@ from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.learning import announce, learn
 from quadmix.design.coding.passes import Answers, Questions
 from quadmix.design.frames.conversion import column_names
-from quadmix.design.request import Request
+from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
 from quadmix.errors import DataError
@@ -55,7 +55,7 @@ def build_partitioned(
     se: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-    levels: Mapping[str, pd.Index | None] | None = None,
+    levels: Mapping[str, GivenLevels] | None = None,
 ) -> Partitioned:
     """Learn the encoder from all partitions. The options are those of `build`.
 

@@ -5,10 +5,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from quadmix.arrays import Floats
-from quadmix.design.frames.labels import joined, plain, texts
-from quadmix.errors import PriorError
+from quadmix.design.frames.labels import joined, near_matches, plain, texts
+from quadmix.design.request import AtLeast, GivenLevels
+from quadmix.errors import PriorError, warn
 from quadmix.priors.structures import bases, structure_input
 from quadmix.priors.structures.walk_order import listed_positions, natural_positions
 from quadmix.wording import listing
@@ -52,7 +54,8 @@ class Penalty:
     """Group effects u with prior density proportional to `exp(-|L u|² / (2 sd²))`.
 
     What `L` does not penalise is constrained to zero: add it to the formula as a fixed effect if it is
-    needed. `L` is rescaled so that the group's sd is that of a typical effect.
+    needed. Where the levels fall into unlinked pieces, that holds for the largest; in the others those
+    directions get a prior of the group's sd. `L` is rescaled so that this sd is that of a typical effect.
 
     Parameters
     ----------
@@ -127,8 +130,9 @@ class RandomWalk:
 class ICAR:
     """Effects of areas that are close to those of their neighbours: the intrinsic autoregression.
 
-    In each connected piece of the map the effects sum to zero, and the group's sd is that of a typical
-    effect. An island gets an independent effect. An area without data borrows from its neighbours.
+    In the largest connected piece of the map the effects sum to zero, and the group's sd is that of a
+    typical effect. Each other piece, or island, also has an independent level with that sd. An area without
+    data borrows from its neighbours. An area that pairs leave out is an island, with a warning.
 
     Parameters
     ----------
@@ -146,9 +150,11 @@ class ICAR:
 
     neighbours: Any
     _levels: pd.Index | None = field(default=None, kw_only=True)
+    _from_pairs: bool = field(default=False, kw_only=True)  # which cannot name an island
 
     def __post_init__(self) -> None:
-        matrix, levels = structure_input.adjacency(self.neighbours)
+        matrix, levels, from_pairs = structure_input.adjacency(self.neighbours)
+        object.__setattr__(self, "_from_pairs", self._from_pairs or from_pairs)
         object.__setattr__(self, "neighbours", matrix)
         object.__setattr__(self, "_levels", self._levels if levels is None else levels)
 
@@ -178,6 +184,16 @@ def structure_levels(structure: Structure) -> pd.Index | None:
     return joined([texts(plain(part)) for part in parts.levels], np.array(parts.codes, dtype=np.intp))
 
 
+def given_levels(structure: Structure) -> GivenLevels:
+    """What the structure says of its term's levels."""
+    levels = structure_levels(structure)
+    return AtLeast(levels) if levels is not None and _leaves_out_islands(structure) else levels
+
+
+def _leaves_out_islands(structure: Structure) -> bool:
+    return isinstance(structure, ICAR) and structure._from_pairs
+
+
 def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
     """A (levels, rank) matrix such that the effects of `levels` are `basis @ z`, with z ~ N(0, sd² I)."""
     own = structure_levels(structure)
@@ -199,12 +215,21 @@ def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
             )
         return basis
     rows = pd.Index(texts(plain(own))).get_indexer(pd.Index(texts(plain(levels))))
-    if (rows < 0).any():
+    unlisted = levels[rows < 0]
+    if 0 < len(unlisted) < len(levels) and _leaves_out_islands(structure) and not near_matches(unlisted, own):
+        warn(
+            f"No pair of {structure!r} holds {listing(unlisted, 20)}, so each is taken as an island, with an "
+            "independent effect. If it has neighbours, add its pairs or correct its label. To state that it "
+            "has none, give the map as a dict, with [] for an island."
+        )
+        rows[rows < 0] = len(basis) + np.arange(len(unlisted))
+        basis = linalg.block_diag(basis, np.eye(len(unlisted)))
+    elif len(unlisted):
         remedy = (
             "A matrix without column names has the levels 0, 1, ...: give it as a data frame with the "
             "structure's labels."
             if isinstance(levels, pd.RangeIndex)
-            else "Add them to it."
+            else "Add them to it, or write the labels alike."
         )
-        raise PriorError(f"{structure!r} lacks the levels {listing(levels[rows < 0])}. {remedy}")
+        raise PriorError(f"{structure!r} lacks the levels {listing(unlisted)}. {remedy}")
     return basis[rows]

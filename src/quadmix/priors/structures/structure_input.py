@@ -136,9 +136,10 @@ def check_covariance(matrix: Floats, labels: pd.Index | None) -> None:
         ) from None
 
 
-def adjacency(neighbours: Any) -> tuple[Matrix, pd.Index | None]:
-    """The symmetric sparse matrix of a map's weights, with a zero diagonal, and its labels if it has any."""
+def adjacency(neighbours: Any) -> tuple[Matrix, pd.Index | None, bool]:
+    """A map's symmetric sparse weights, with a zero diagonal; any labels; and whether it came as pairs."""
     labels: pd.Index | None
+    pairs = None
     if isinstance(neighbours, Mapping | pd.Series):
         matrix, labels = _from_lists(neighbours)
     elif (pairs := _pairs(neighbours)) is not None:
@@ -157,7 +158,7 @@ def adjacency(neighbours: Any) -> tuple[Matrix, pd.Index | None]:
     upper = sparse.triu(matrix, k=1, format="csr")
     if upper.nnz == 0:
         raise PriorError("In ICAR no area has a neighbour. For independent effects, give no structure.")
-    return sparse.csr_array(upper + upper.T), labels
+    return sparse.csr_array(upper + upper.T), labels, pairs is not None
 
 
 def _from_lists(neighbours: Any) -> tuple[Matrix, pd.Index]:
