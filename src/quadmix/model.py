@@ -1,17 +1,13 @@
 """`fit` and `fit_matrices`: the stages of a fit, wired together."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from quadmix.arrays import Floats
 from quadmix.design.build import build
 from quadmix.design.coding.encoder import Encoder
-from quadmix.design.fixed_columns import Columns
 from quadmix.design.frames.conversion import is_partitioned
 from quadmix.design.matrices import MatrixEncoder, from_matrices
 from quadmix.design.partitioned.partitions import Partitioned, build_partitioned
@@ -20,7 +16,7 @@ from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.errors import PriorError, QuadmixError
 from quadmix.fitting.approximate import fit_binomial
 from quadmix.fitting.checks import check_solution
-from quadmix.fitting.exact import fit_gaussian
+from quadmix.fitting.exact import fit_gaussian, with_mean_columns
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.fitting.tree_reduction import centre_of, reduce_partitions
 from quadmix.priors.distributions import Flat, Normal
@@ -30,7 +26,7 @@ from quadmix.progress import showing
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
 from quadmix.solvers.linalg import keep_freed_memory
-from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre, term_matrix
+from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre
 from quadmix.wording import listing
 
 _LEAST_TOL = 1e-13
@@ -138,7 +134,9 @@ def fit(
             tol,
         )
         if isinstance(built, Partitioned):
-            solution = fit_gaussian(problem, centre_of(built), partial(reduce_partitions, built))
+            solution = fit_gaussian(
+                problem, centre_of(built), partial(reduce_partitions, built), rows_kept=False
+            )
             return _result(problem, solution, encoder, None, None, built.report, structures)
         solution = fit_binomial(problem, built.rows) if binomial else _fit_rows(problem, built.rows)
     return _result(problem, solution, encoder, built.rows, built.index, built.report, structures)
@@ -207,7 +205,7 @@ def fit_matrices(
             method,
             tol,
         )
-        solution = _fit_rows(problem, _with_mean_columns(rows, problem))
+        solution = _fit_rows(problem, with_mean_columns(rows, problem))
     return _result(problem, solution, encoder, rows, built.index, built.report, structures)
 
 
@@ -244,17 +242,6 @@ def _bases(terms: tuple[Term, ...], structures: Mapping[str, Structure]) -> tupl
     )
 
 
-def _with_mean_columns(rows: Rows, problem: Problem) -> Rows:
-    """A group's mean is a fixed effect whose column is the sum of the group's."""
-    if not problem.mean_terms:
-        return rows
-    sums = [
-        term_matrix(rows.groups[term], problem.shapes[term].levels).sum(axis=1) for term in problem.mean_terms
-    ]
-    names = (*rows.fixed.names, *(problem.shapes[term].name for term in problem.mean_terms))
-    return replace(rows, fixed=Columns.from_array(names, np.vstack([rows.fixed.transposed(), *sums]).T))
-
-
 def _fit_rows(problem: Problem, rows: Rows) -> Solution:
     return fit_gaussian(problem, rough_centre(rows), partial(reduce_rows, rows))
 
@@ -268,8 +255,24 @@ def _result(
     report: RowReport,
     structures: Mapping[str, Structure],
 ) -> Fit:
-    posterior, moments, priors, binary = solution
+    posterior, moments, priors, binary, refinements, statistics = solution
     check_solution(problem, solution)
     described = {name: repr(own) for name, own in structures.items()}
     family = "binomial" if problem.binomial else "gaussian"
-    return Fit(Record(encoder, rows, index, report, moments, priors, described, family, posterior, binary))
+    return Fit(
+        Record(
+            encoder,
+            rows,
+            index,
+            report,
+            moments,
+            priors,
+            described,
+            family,
+            posterior,
+            binary,
+            problem.bases,
+            refinements,
+            statistics,
+        )
+    )

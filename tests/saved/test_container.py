@@ -5,7 +5,6 @@ import json
 import pickle
 import uuid
 import zipfile
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,14 +15,7 @@ from scipy import sparse
 
 from quadmix.errors import DataError, QuadmixError
 from quadmix.saved import container
-
-
-@dataclass(frozen=True)
-class Box:
-    content: object
-
-
-CLASSES = {"box": Box}
+from quadmix.saved.values import unpack
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +23,18 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("container") / "a.qmx"
 
 
+def read(path):
+    return unpack(*container.read(path, 1)[1:])["content"]
+
+
 def again(value, path):
-    container.write(Box(value), path, CLASSES, 1)
-    return container.read(path, CLASSES, 1).content
+    container.write({"content": value}, path, 1)
+    return read(path)
 
 
 def test_plain_values_keep_their_types(path):
     value = {
-        (1, "a"): [np.inf, -np.inf, np.nan, -0.0, 0.1, 2**80, True, None, "\ud800", b"\0", slice(1, 3)],
+        (1, "a"): [np.inf, -np.inf, np.nan, -0.0, 0.1, 2**80, True, None, "\ud800", b"\0", {"$": "array"}],
         3: frozenset({2}),
         None: (np.float32(0.1), np.int8(3), np.bool_(True), np.datetime64("2020-01-01"), pd.NA, pd.NaT),
         "more": (decimal.Decimal("1.10"), uuid.UUID(int=5), datetime.time(3), datetime.timedelta(1, 2, 3)),
@@ -99,16 +95,17 @@ def npy(array):
     ("member", "content", "message"),
     [
         ("header.json", json.dumps({"format": "quadmix fit", "version": 2}), "version 2, newer"),
+        ("header.json", json.dumps({"format": "quadmix fit", "version": 0}), "no format version 0"),
         ("header.json", "[]", "not a saved quadmix fit"),
         ("header.json", None, "not a saved quadmix fit"),
         ("tree.json", '{"root": 1, "nodes": []}', "checksum"),
         ("0.npy", None, "checksum"),
         ("0.npy", npy(np.ones(3)), "checksum"),
-        ("0.npy", npy(np.array([Box(1)])), "not a plain array"),
+        ("0.npy", npy(np.array([{}])), "not a plain array"),
         ("0.npy", npy(np.ones(3)).replace(b"(3,), }" + b" " * 11, b"(300000000000,), }"), "size it states"),
         ("0.npy", bytes(12_000_000), "would unpack"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_changed_file_is_refused(path, member, content, message):
     again(np.zeros(3), path)
@@ -119,20 +116,14 @@ def test_a_changed_file_is_refused(path, member, content, message):
             if data is not None:
                 archive.writestr(name, data)
     with pytest.raises(DataError, match=message):
-        container.read(path, CLASSES, 1)
-
-
-def test_only_listed_classes_are_built(path):
-    again(1, path)
-    with pytest.raises(DataError, match="box"):
-        container.read(path, {}, 1)
+        read(path)
 
 
 @pytest.mark.parametrize("content", [b"", b"y,x\n1,2\n", pickle.dumps([1])])
 def test_a_foreign_file_is_refused(path, content):
     path.write_bytes(content)
     with pytest.raises(DataError, match="not a saved quadmix fit"):
-        container.read(path, CLASSES, 1)
+        read(path)
 
 
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -147,6 +138,6 @@ def test_a_cut_or_damaged_file_never_gives_other_numbers(path, where, flip):
         data[at] ^= flip
     path.write_bytes(data)
     try:
-        assert container.read(path, CLASSES, 1).content.tolist() == list(range(9))
+        assert read(path).tolist() == list(range(9))
     except DataError as error:
         assert path.name in str(error)

@@ -1,10 +1,14 @@
-"""Write the sample fits of the current format version, which every later quadmix must read or refuse by name.
+"""Write sample fits, with the answers that every later quadmix must get from them.
 
-Run `python tests/saved/write_samples.py` after raising `saving.VERSION`, and commit the new folder.
+`python tests/saved/write_samples.py` adds the samples that the folder of the current format version lacks.
+It uses only the public interface, so with an older release on PYTHONPATH it fills that release's folder.
+Never rewrite the samples of a released version.
 """
 
 import json
+import tempfile
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +16,9 @@ import pandas as pd
 from scipy import stats
 
 import quadmix as qm
-from quadmix.saved import saving
-from quadmix.saved.codec import field_names
 
-FOLDER = Path(__file__).parent / "samples" / f"v{saving.VERSION}"
+SAMPLES = Path(__file__).parent / "samples"
+PIECES = {0: [1], 1: [0, 2], 2: [1], 3: [4], 4: [3], 5: []}
 
 
 def data():
@@ -23,7 +26,7 @@ def data():
     i = np.arange(72)
     frame = pd.DataFrame({"x": np.cos(i), "g": i % 6, "h": np.array(list("abcd"))[i // 18], "k": i % 5})
     frame["y"] = frame["x"] + np.sin(frame["g"] ** 2) + frame["k"] / 3 + np.sin(i**2)
-    return frame.assign(yes=frame["y"] > 0.5, w=1 + i % 3)
+    return frame.assign(yes=frame["y"] > 0.5, w=1 + i % 3, flag=i % 7 < 3, year=2000 + i // 6)
 
 
 def matrices():
@@ -31,7 +34,13 @@ def matrices():
     return {"a": pd.get_dummies(frame["g"], dtype=float), "b": np.cos(np.outer(frame["x"], [1, 2, 3]))}
 
 
-# One for each kind of posterior, and between them every class that a file can hold.
+def on_dask():
+    import dask.dataframe
+
+    return dask.dataframe.from_pandas(data(), npartitions=3)
+
+
+# One for each kind of posterior, and between them every key that a file can hold.
 MODELS = {
     "one-factor": lambda: qm.fit(
         "y ~ poly(x, 2) + h + offset(x) + (1|g)",
@@ -53,28 +62,73 @@ MODELS = {
     "matrices": lambda: qm.fit_matrices(
         data()["y"], matrices(), group_means={"a": qm.Normal(0, 1)}, tol=1e-2
     ),
+    "map-in-pieces": lambda: qm.fit("y ~ x + (1|g)", data(), structure={"1|g": qm.ICAR(PIECES)}, tol=1e-6),
+    "boolean-interaction": lambda: qm.fit("y ~ flag:x + flag:h + (1|g)", data(), tol=1e-6),
+    "weights": lambda: qm.fit("y ~ year + (year||g)", data(), weights="w", tol=1e-3),
+    "scipy-prior": lambda: qm.fit(
+        "y ~ x + (1|g)",
+        data(),
+        priors=qm.Priors(sd=stats.uniform(0.2, 3), sigma=stats.invgamma(3, scale=2)),
+        tol=1e-6,
+    ),
+    "dask": lambda: qm.fit(
+        "y ~ x + (1|g) + (1|k)",
+        on_dask(),
+        weights="w",
+        structure={"1|g": qm.ICAR(PIECES), "1|k": qm.RandomWalk()},
+        tol=1e-3,
+    ),
 }
 
 
-def numbers(name, fit):
-    """What is compared: means, sds, and the moments of some predictions."""
-    new = {k: m[:4] for k, m in matrices().items()} if name == "matrices" else data().head(4)
-    predicted = fit.predict(new)
-    return {"mean": [*fit.mean, *predicted["mean"]], "sd": [*fit.sd, *predicted["sd"]]}
+def answers(name, fit):
+    """What is compared: tables as lists of rows under their labels, and single numbers."""
+    frame = data()
+    new = frame[::9].assign(x=lambda own: own["x"] / 2)
+    tables = {"parameters": fit.table()}
+    if name == "matrices":
+        tables["predictions"] = fit.predict({key: matrix[:4] / 2 for key, matrix in matrices().items()})
+    else:
+        tables["predictions"] = fit.predict(new)
+        tables["areas"] = fit.poststratify(frame, by="h", weights="w")
+    found = {
+        key: dict(zip(map(str, table.index), table.iloc[:, :5].to_numpy().tolist(), strict=True))
+        for key, table in tables.items()
+    }
+    found["priors"] = {key: repr(prior) for key, prior in fit.priors.items()}
+    found["loo"] = fit.loo(data=frame if name == "dask" else None).elpd
+    found["log_marginal_likelihood"] = (
+        None if "Flat()" in found["priors"].values() else fit.log_marginal_likelihood
+    )
+    return found | {"error": fit.error}
 
 
-def layout():
-    return {name: sorted(field_names(kind)) for name, kind in saving.CLASSES.items()}
+def keys(value, path=""):
+    """The paths to the keys of a file's JSON, apart from those that are the user's own names."""
+    if isinstance(value, list):
+        return set().union(*(keys(item, path) for item in value))
+    own = ("sources", "kinds", "levels", "transforms", "missing", "keywords", "matrix_labels")
+    if not isinstance(value, dict) or "$" in value or path.endswith(own):
+        return {path}
+    return {path}.union(*(keys(item, f"{path}/{key}") for key, item in value.items()))
+
+
+def member(path, name):
+    with zipfile.ZipFile(path) as file:
+        return json.loads(file.read(name))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qm.QuadmixWarning)
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    expected = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        qm.fit("y ~ x", data()).save(trial := Path(scratch, "trial.qmx"))
+        folder = SAMPLES / f"v{member(trial, 'header.json')['version']}"
+    folder.mkdir(exist_ok=True)
     for name, model in MODELS.items():
-        fit = model()
-        fit.save(FOLDER / f"{name}.qmx")
-        expected[name] = numbers(name, fit)
-    for name, content in [("expected", expected), ("fields", layout())]:
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-        (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        path = folder / f"{name}.qmx"
+        if not path.with_suffix(".json").exists():
+            fit = qm.load(path) if path.exists() else model()
+            if not path.exists():
+                fit.save(path)
+            lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in answers(name, fit).items())
+            path.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -10,7 +10,7 @@ from quadmix.cli.prior_flags import parse_priors
 from quadmix.design.coding.encoder import Encoder
 from quadmix.errors import QuadmixError
 from quadmix.results.fit import Fit
-from quadmix.saved.saving import read_record
+from quadmix.saved.loading import read_record
 
 
 def run(options: Namespace) -> str:

@@ -11,14 +11,17 @@ from quadmix.design.rows import Rows
 from quadmix.errors import AccuracyWarning, warn
 from quadmix.fitting import checks
 from quadmix.fitting.exact import build_solver
-from quadmix.fitting.problem import Problem, Solution
+from quadmix.fitting.problem import Problem, Refinements, Solution
 from quadmix.integration.choice import integrate
 from quadmix.integration.modes import find_modes
 from quadmix.integration.target import Nodes
 from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import kept_conditionals
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
-from quadmix.solvers.layout import centring, prior_rows, rest_basis
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.gaussian.tails import Tails
+from quadmix.solvers.layout import Layout, centring, prior_rows, rest_basis
 from quadmix.solvers.linalg import side_by_side
 from quadmix.solvers.propagation.cell_design import CellDesign
 from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
@@ -28,47 +31,23 @@ from quadmix.solvers.propagation.tilted import Sites, first_sites, log_choices
 from quadmix.solvers.reduction.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
 
 _MOST_ROUNDS = 8
+RULE_SHARE = 0.9  # of `tol`, for the integration; the approximation takes the rest
 
 
 def fit_binomial(problem: Problem, rows: Rows) -> Solution:
-    """The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted."""
-    cells, log_ways = _collapsed(rows)
+    """The posterior by expectation propagation at each node, with an estimate of what that leaves out."""
+    cells, log_ways = collapsed(rows)
+    assert cells.y is not None and cells.trials is not None
     checks.check_answers(problem, cells)
-    centre = np.append(rough_centre(cells)[:-1], 0.0)
-    recipe = Recipe(problem.shapes, problem.path, centre)
+    recipe = _recipe(problem, cells)
     statistics = reduce_rows(replace(cells, frequencies=cells.trials), recipe)
-    moments, priors = problem.settle_priors(statistics, centre)
-    checks.check_design(problem, statistics, centre, priors)
-    # Only columns far from zero are centred, so that dummies stay sparse.
-    mix, frame = centring(
-        replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)), centre
-    )
-    design, tol = _design(problem, cells, frame), problem.tolerance(priors)
-    checks.check_separation(problem, priors, cells.fixed.transposed(), design.successes, design.trials)
-    basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
-    constant = prior_rows(priors, frame)[2] + log_ways
-    sites, point = first_sites(design.successes, design.trials), None
-    for _ in range(_MOST_ROUNDS):
-        frozen, layout, tails = build_solver(
-            problem, reduce_rows(_stand_ins(cells, sites), recipe), moments, priors, mix, frame
-        )
-        solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
-        if point is None:
-            point = solver.start
-        else:
-            mode = find_modes(solver, tol)[0]
-            if (mode.point - point) @ mode.precision @ (mode.point - point) < 0.3:
-                break
-            point = point + (mode.point - point).clip(-1.5, 1.5)
-        sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
-
-    # Nodes one sd to either side of the mode show what its levels would cost.
-    spread = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
-    around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
-    if 0 < len(design.effects) <= MOST_EFFECTS and neglected(solver, around).by_level > tol / 5:
-        solver = replace(solver, by_level=True)
+    moments, priors = problem.settle_priors(statistics, recipe.centre)
+    checks.check_design(problem, statistics, recipe.centre, priors)
+    checks.check_separation(problem, priors, cells.fixed.transposed(), cells.y, cells.trials)
+    solver, layout, tails, refinements = build_propagation(problem, cells, log_ways, moments, priors)
+    tol = solver.tol
     with solver.remembering():
-        rule = integrate(solver, tol * 0.9)
+        rule = integrate(solver, tol * RULE_SHARE)
         kept = kept_conditionals(solver, rule.nodes)
     missed = neglected(solver, rule.nodes)
     if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
@@ -82,14 +61,72 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
     error = float(np.hypot(rule.error, missed.error + rule.rounding))
     posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)
     posterior.remember(kept)
-    return Solution(posterior, moments, priors, False)
+    return Solution(posterior, moments, priors, False, refinements)
+
+
+def build_propagation(
+    problem: Problem,
+    cells: Rows,
+    log_ways: float,
+    moments: DataMoments,
+    priors: ModelPriors,
+    known: Refinements | None = None,
+) -> tuple[LogisticSolver, Layout, Tails, Refinements]:
+    """The solver with its sites fitted at the mode. What is `known` from an earlier fit is not sought again.
+
+    The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted.
+    """
+    recipe = _recipe(problem, cells)
+    # Only columns far from zero are centred, so that dummies stay sparse.
+    mix, frame = centring(
+        replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)),
+        recipe.centre,
+    )
+    design, tol = _design(problem, cells, frame), problem.tolerance(priors)
+    basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
+    constant = prior_rows(priors, frame)[2] + log_ways
+    sites, points = first_sites(design.successes, design.trials), list[Floats]()
+    for done in range(_MOST_ROUNDS):
+        frozen, layout, tails = build_solver(
+            problem, reduce_rows(_stand_ins(cells, sites), recipe), moments, priors, mix, frame
+        )
+        solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
+        if known is not None and known.refits is not None:
+            if done == len(known.refits):
+                break
+            point = solver.space.coordinates(known.refits[done], 1)[0][0]
+        elif not done:
+            point = solver.start
+        else:
+            mode = find_modes(solver, tol)[0]
+            if (mode.point - point) @ mode.precision @ (mode.point - point) < 0.3:
+                break
+            point = point + (mode.point - point).clip(-1.5, 1.5)
+        points.append(point)
+        sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
+
+    if known is None:
+        # Nodes one sd to either side of the mode show what its levels would cost.
+        spread = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
+        around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
+        by_level = 0 < len(design.effects) <= MOST_EFFECTS and bool(
+            neglected(solver, around).by_level > tol / 5
+        )
+    else:
+        by_level = known.by_level
+    refits = tuple(solver.space.natural(point[None]) for point in points[:done])
+    return replace(solver, by_level=by_level), layout, tails, Refinements(refits=refits, by_level=by_level)
+
+
+def _recipe(problem: Problem, cells: Rows) -> Recipe:
+    return Recipe(problem.shapes, problem.path, np.append(rough_centre(cells)[:-1], 0.0))
 
 
 def _far_means(mean: Floats, sd: Floats) -> Floats:
     return np.where(np.abs(mean) > 3 * sd, mean, 0.0)
 
 
-def _collapsed(rows: Rows) -> tuple[Rows, float]:
+def collapsed(rows: Rows) -> tuple[Rows, float]:
     """The distinct cells with their summed counts, and the log of the rows' binomial coefficients."""
     assert rows.y is not None and rows.trials is not None
     times = 1.0 if rows.frequencies is None else rows.frequencies

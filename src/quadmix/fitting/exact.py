@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from quadmix.arrays import Floats
+from quadmix.design.fixed_columns import Columns
+from quadmix.design.rows import Rows
 from quadmix.fitting import checks
-from quadmix.fitting.problem import Problem, Solution
+from quadmix.fitting.problem import Problem, Refinements, Solution
 from quadmix.integration.choice import integrate
 from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import Mixture
@@ -18,13 +20,16 @@ from quadmix.solvers.gaussian.lead import Lead
 from quadmix.solvers.gaussian.tails import Tails, find_tails
 from quadmix.solvers.layout import Layout, arrange, centring, prior_rows
 from quadmix.solvers.linalg import EPS
-from quadmix.solvers.reduction.statistics import Recipe, Statistics
+from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
+from quadmix.solvers.reduction.statistics import Recipe, Statistics, term_matrix
 
 _MOST_PASSES = 3
 _MOST_CAREFUL = 3e7  # operations at a node, for the square-root form
 
 
-def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics]) -> Solution:
+def fit_gaussian(
+    problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics], rows_kept: bool = True
+) -> Solution:
     """Rows are read once, and again only if cross-products turn out to have lost too many digits."""
     recipe = Recipe(problem.shapes, problem.path, centre)
     statistics = reduce(recipe)
@@ -40,6 +45,7 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
 
     checks.check_noise(problem, statistics, moments, solver, changed)
     tol, floor, found = problem.tolerance(priors), 0.0, None
+    refinements, used, first_mix = Refinements(), statistics, mix
     with solver.remembering():
         rule = integrate(solver, tol)
         if rule.rounding < tol / 4:
@@ -60,20 +66,25 @@ def fit_gaussian(problem: Problem, centre: Floats, reduce: Callable[[Recipe], St
         doubt = 30 if careful and solver.lead.root is None else 1
         if better.error + better.rounding < rule.error + doubt * rule.rounding:
             (solver, layout, tails), rule = rebuilt, better
+            refinements, used = Refinements(layout.frame, careful), again
         if not rule.rounding < before / 10:
             break
     mean, sd = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
     error = rule.error + rule.rounding + floor + written
-    return Solution(
-        Mixture(solver, rule, layout, tails, tol, error, mean, sd), moments, priors, statistics.binary
+    posterior = Mixture(solver, rule, layout, tails, tol, error, mean, sd)
+    if rows_kept:
+        return Solution(posterior, moments, priors, statistics.binary, refinements)
+    equivalent = EquivalentRows.of(
+        used, first_mix if used is statistics else None, layout.frame, problem.shapes, problem.path
     )
+    return Solution(posterior, moments, priors, statistics.binary, refinements, equivalent)
 
 
 def build_solver(
     problem: Problem,
-    statistics: Statistics,
+    statistics: Statistics | Sums,
     moments: DataMoments,
     priors: ModelPriors,
     mix: Floats | None,
@@ -93,3 +104,14 @@ def build_solver(
     constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
     norms = totals[: sum(layout.widths)]
     return GaussianSolver(space, path, lead, layout.widths, norms, rows, count, constant), layout, tails
+
+
+def with_mean_columns(rows: Rows, problem: Problem) -> Rows:
+    """A group's mean is a fixed effect whose column is the sum of the group's."""
+    if not problem.mean_terms:
+        return rows
+    sums = [
+        term_matrix(rows.groups[term], problem.shapes[term].levels).sum(axis=1) for term in problem.mean_terms
+    ]
+    names = (*rows.fixed.names, *(problem.shapes[term].name for term in problem.mean_terms))
+    return replace(rows, fixed=Columns.from_array(names, np.vstack([rows.fixed.transposed(), *sums]).T))

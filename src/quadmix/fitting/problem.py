@@ -18,8 +18,20 @@ from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors, resolve
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.collinearity import data_moments
+from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.reduction.statistics import Statistics
-from quadmix.solvers.scale_space import Anchor, ScaleSpace, can_be_relative, free_count
+from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
+
+
+@dataclass(frozen=True)
+class Refinements:
+    """What a fit found that it needed for accuracy, so that its solver can be built again with no search."""
+
+    frame: Floats | None = None  # (p + 1, p + 1) where the fixed columns needed more than centring
+    careful: bool = False  # see `Recipe`
+    # Under expectation propagation: the scales at which the sites were fitted in turn; None if not known.
+    refits: tuple[NaturalScales, ...] | None = None
+    by_level: bool = False  # see `level_correction`
 
 
 class Solution(NamedTuple):
@@ -27,6 +39,8 @@ class Solution(NamedTuple):
     moments: DataMoments
     priors: ModelPriors
     binary_outcome: bool
+    refinements: Refinements
+    statistics: EquivalentRows | None = None  # where the rows are not kept
 
 
 @dataclass(frozen=True)

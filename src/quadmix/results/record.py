@@ -7,20 +7,22 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Ints
+from quadmix.arrays import Floats, Ints
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.matrices import MatrixEncoder
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows, Term
+from quadmix.fitting.problem import Refinements
 from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.names import effect_names, scale_names, with_means
 from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 
 
 @dataclass(frozen=True)
 class Record:
-    """A fitted model as plain data: what `Fit` reads and what a saved file holds."""
+    """A fitted model as plain data: what `Fit` reads."""
 
     encoder: Encoder | MatrixEncoder
     rows: Rows | None  # None for a fit on Dask
@@ -32,6 +34,9 @@ class Record:
     family: str
     posterior: Posterior
     binary_outcome: bool
+    bases: tuple[Floats | None, ...]  # for each term under a structure, the root of its covariance
+    refinements: Refinements
+    statistics: EquivalentRows | None  # in place of `rows`
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -5,23 +5,28 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
 
 from quadmix.disk import reading, replacing
 from quadmix.errors import DataError
-from quadmix.saved.codec import Packer, Unpacker
+from quadmix.saved.values import Document, Packer
 
 _FORMAT = "quadmix fit"
 
 
-def write(value: object, path: str | os.PathLike[str], classes: Mapping[str, type], version: int) -> None:
-    """Write a tree of `classes`. The same tree gives the same bytes."""
-    packer = Packer(classes)
-    tree = json.dumps({"root": packer.pack(value), "nodes": packer.nodes}, separators=(",", ":")).encode()
+class Contents(NamedTuple):
+    version: int
+    tree: Any  # as JSON gives it
+    arrays: list[Any]
+
+
+def write(document: Document, path: str | os.PathLike[str], version: int) -> None:
+    """Write a document, whole or not at all. The same document gives the same bytes."""
+    packer = Packer()
+    tree = json.dumps(packer.pack(document), separators=(",", ":")).encode()
     digest = hashlib.sha256(tree)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo("tree.json"), tree)
@@ -33,8 +38,8 @@ def write(value: object, path: str | os.PathLike[str], classes: Mapping[str, typ
         archive.writestr(zipfile.ZipInfo("header.json"), json.dumps(header))
 
 
-def read(path: str | os.PathLike[str], classes: Mapping[str, type], version: int) -> Any:
-    """Read what `write` wrote, or raise a DataError that says what is wrong with the file."""
+def read(path: str | os.PathLike[str], newest: int) -> Contents:
+    """Read a file of any version up to `newest`, or raise a DataError that says what is wrong."""
     foreign = f"{path} is not a saved quadmix fit. Give a file written by fit.save or quadmix fit --save."
     with reading(str(path)), open(path, "rb") as file:
         if file.read(2) != b"PK":
@@ -51,12 +56,13 @@ def read(path: str | os.PathLike[str], classes: Mapping[str, type], version: int
             header = json.loads(archive.read("header.json"))
             if not isinstance(header, dict) or header.get("format") != _FORMAT:
                 raise DataError(foreign)
-            if header["version"] != version:
-                remedy = "Upgrade quadmix" if header["version"] > version else "Fit the model again"
+            version = header["version"]
+            if type(version) is not int or version < 1:
+                raise ValueError(f"there is no format version {version!r:.20}")
+            if version > newest:
                 raise DataError(
-                    f"{path} was saved in format version {header['version']}, "
-                    f"{'newer' if header['version'] > version else 'older'} than this quadmix reads "
-                    f"(version {version}). {remedy}."
+                    f"{path} was saved in format version {version}, newer than this quadmix reads "
+                    f"(version {newest}). Upgrade quadmix."
                 )
 
             text = archive.read("tree.json")
@@ -66,8 +72,7 @@ def read(path: str | os.PathLike[str], classes: Mapping[str, type], version: int
             _add(digest, array)
         if digest.hexdigest() != header["sha256"]:
             raise ValueError("its parts do not match their checksum")
-        tree = json.loads(text)
-        return Unpacker(classes, tree["nodes"], arrays.__getitem__).unpack(tree["root"])
+        return Contents(version, json.loads(text), arrays)
 
 
 def _add(digest: Any, array: Any) -> None:

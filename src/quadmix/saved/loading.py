@@ -5,8 +5,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from quadmix.design.request import check_context
+from quadmix.design.rows import Indexed
+from quadmix.disk import reading
+from quadmix.errors import DataError
+from quadmix.fitting.problem import Problem
 from quadmix.results.fit import Fit
-from quadmix.saved.saving import read_record, with_context
+from quadmix.results.record import Record
+from quadmix.saved import container, format_1, model_schema, posterior_schema
+from quadmix.saved.saving import VERSION, file_name
+from quadmix.saved.values import Document, unpack
+
+# For every version ever released: from a file's tree and arrays to the current document.
+READERS: dict[int, Callable[[Any, list[Any]], Any]] = {1: format_1.convert, 2: unpack}
 
 
 def load(path: str | os.PathLike[str], *, context: Mapping[str, Callable[..., Any]] | None = None) -> Fit:
@@ -21,12 +31,12 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Callable[..., An
     Returns
     -------
     Fit
-        It gives the same numbers as the fit that was saved.
+        It has the model of the fit that was saved, and gives its numbers to within `fit.error`.
 
     Raises
     ------
     DataError
-        If the file is missing, damaged, not a saved fit, or of another format version.
+        If the file is missing, damaged, not a saved fit, or of a newer format version.
 
     Examples
     --------
@@ -35,8 +45,65 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Callable[..., An
     >>> fit = qm.fit("Reaction ~ Days + (1|Subject)", qm.datasets.load("sleepstudy"))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     fit.save(path := pathlib.Path(folder, "sleep.qmx"))
-    ...     qm.load(path).predict().equals(fit.predict())
+    ...     qm.load(path).mean.equals(fit.mean)
     True
     """
     check_context(context)
-    return Fit(with_context(read_record(path), context or {}))
+    return Fit(read_record(path, context))
+
+
+def read_record(
+    path: str | os.PathLike[str], context: Mapping[str, Callable[..., Any]] | None = None
+) -> Record:
+    """The fit in a file of any version, with those of the functions that its formula calls."""
+    name = file_name(path)
+    version, tree, arrays = container.read(name, VERSION)
+    with reading(name):
+        document = READERS[version](tree, arrays)
+        if not isinstance(document, dict) or "posterior" not in document:
+            raise DataError(f"{name} holds no fit. Give a file written by fit.save or quadmix fit --save.")
+        return _record(document, context or {}, name)
+
+
+def _record(document: Document, context: Mapping[str, Callable[..., Any]], name: str) -> Record:
+    family = model_schema.read_family(document["family"], name)
+    encoder = model_schema.read_coding(document, family, context)
+    rows, index, statistics = model_schema.read_data(document, encoder)
+    report, moments, binary = model_schema.read_summaries(document["summaries"])
+    priors = model_schema.read_priors(document["priors"], encoder)
+    structures, bases = model_schema.read_structures(document["terms"], encoder.terms)
+    stored = document["posterior"]
+    problem = Problem(
+        outcome="y",  # only checks name it, and they are not made again
+        fixed_names=encoder.fixed_names,
+        terms=encoder.terms,
+        indexed=(True,) * len(bases)
+        if rows is None
+        else tuple(isinstance(group, Indexed) for group in rows.groups),
+        bases=bases,
+        rows=report.used,
+        binomial=family == "binomial",
+        has_sigma=priors.sigma is not None,
+        priors=None,
+        group_means={encoder.terms[term].names[0]: None for term in priors.mean_terms},
+        method=stored["method"],
+        tol=stored["tol"],
+    )
+    data = rows if statistics is None else statistics
+    assert data is not None
+    posterior, refinements = posterior_schema.read_posterior(stored, problem, data, moments, priors, name)
+    return Record(
+        encoder,
+        rows,
+        index,
+        report,
+        moments,
+        priors,
+        structures,
+        family,
+        posterior,
+        binary,
+        bases,
+        refinements,
+        statistics,
+    )

@@ -89,12 +89,8 @@ def arrange(
     bases: tuple[Floats | None, ...],
 ) -> tuple[Lead, Floats | None]:
     """The lead in the working columns and under the structures, and its rotation."""
-    roots, rest, columns, within, root, rotation = projection
+    roots, rest, columns, within, root, rotation = projection.mixed(mix)
     k = rest.shape[1]
-    if mix is not None:
-        columns = mix.T @ columns
-        within = np.hstack([within[:, :k], within[:, k:] @ mix])
-        within = np.vstack([within[:k], mix.T @ within[k:]])
     if (basis := rest_basis(shapes, path, bases, len(columns))) is not None:
         rest, within = rest @ basis[:k, : -len(columns)], basis.T @ within @ basis
         root = None if root is None else root @ basis

@@ -28,6 +28,22 @@ class Scale(NamedTuple):
     axis: int | None  # among the coordinates; None if it is fixed, or is the inner axis
 
 
+class NaturalScales(NamedTuple):
+    """N values of all the scales, `Fixed` ones included, in the model's own terms."""
+
+    sds: list[Floats]  # for each term (N, q)
+    correlation_roots: list[Floats | None]  # for each term of several effects (N, q, q) Cholesky factors
+    sigma: Floats | None  # (N,)
+
+    def times(self, multipliers: Floats) -> "NaturalScales":
+        """N · I values: each one's sds and sigma times each of its multipliers (N, I)."""
+        return NaturalScales(
+            [(own[:, None] * multipliers[:, :, None]).reshape(multipliers.size, -1) for own in self.sds],
+            [None if own is None else own.repeat(multipliers.shape[1], 0) for own in self.correlation_roots],
+            None if self.sigma is None else (self.sigma[:, None] * multipliers).ravel(),
+        )
+
+
 @dataclass(frozen=True)
 class Anchor:
     """The terms of a factor whose slopes are on columns far from zero.
@@ -137,34 +153,75 @@ class ScaleSpace:
                 root[0, 1:] = -(sizes * means)[1:]
                 lower = triangle(root.T).T
                 lower *= np.sign(np.diag(lower))
-                after = np.sqrt(np.cumsum(lower[:, ::-1] ** 2, axis=1)[:, ::-1])
-                rows, columns = _below_diagonal(len(axes))
-                start[cors[anchor.terms[0]]] = np.arcsinh(lower[rows, columns] / after[rows, columns + 1])
+                start[cors[anchor.terms[0]]] = _correlation_coordinates(lower)
                 start[axes[1:]] += np.log(np.expm1(np.arcsinh(ratio)) / ratio)
         return [] if (start == self.start).all() else [start]
 
+    def _slopes(self, anchor: Anchor, points: Floats) -> tuple[Ints, Floats, Floats]:
+        """The axes of an anchor's sds, and two (N,) measures of the slopes' sum at the columns' means.
+
+        They are its sd over the intercept's, and the atanh of its correlation with the intercept.
+        """
+        sds, cors, _, _ = self._plan
+        axes, parts = [np.array([scale.axis for scale in sds[term]]) for term in anchor.terms], []
+        for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
+            sizes = np.exp(points[:, own] - points[:, axes[0][:1]]) * np.where(own == axes[0][0], 0.0, means)
+            parts.append((sizes[:, None] @ _correlation_root(points[:, cors[term]], len(own))[0])[:, 0])
+        # The slopes' sum, in intercept sds: its part along the intercept, and its part across.
+        along, across = parts[0][:, 0], np.linalg.norm(np.hstack(parts)[:, 1:], axis=1) + 1e-150
+        return np.concatenate(axes), np.hypot(along, across), np.arcsinh(along / across)
+
     def _unanchored(self, points: Floats) -> tuple[Floats, Floats]:
         """The coordinates without the anchors' shifts, and (N,) the log Jacobian."""
-        sds, cors, _, _ = self._plan
         jacobian = np.zeros(len(points))
         for anchor in self.anchors:
-            points, parts = points.copy(), []
-            axes = [np.array([scale.axis for scale in sds[term]]) for term in anchor.terms]
-            for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
-                sizes = np.exp(points[:, own] - points[:, axes[0][:1]]) * np.where(
-                    own == axes[0][0], 0.0, means
-                )
-                parts.append((sizes[:, None] @ _correlation_root(points[:, cors[term]], len(own))[0])[:, 0])
-            # The slopes' sum, in intercept sds: its part along the intercept, and its part across.
-            along, across = parts[0][:, 0], np.linalg.norm(np.hstack(parts)[:, 1:], axis=1) + 1e-150
-            ratio, before = np.hypot(along, across), np.arcsinh(along / across)
+            points = points.copy()
+            every, ratio, before = self._slopes(anchor, points)
             gap = np.log1p(ratio)
             wanted = _log_cosh(before + gap / 2) + np.log(2 * np.sinh(gap / 2)) - _log_cosh(before)
             jacobian += _log_cosh(before + gap) - _log_cosh(before) + np.log(ratio) - gap - wanted
-            every = np.concatenate(axes)
             points[:, every[1:]] += (wanted - np.log(ratio))[:, None]
             points[:, every] -= (_log_cosh(before + gap) - _log_cosh(before))[:, None]
         return points, jacobian
+
+    def natural(self, points: Floats) -> NaturalScales:
+        """The scales at the points. If `relative`, they are those at which sigma is 1."""
+        sds, cors, sigma, _ = self._plan
+        values = dict(zip((s.place for s in self.scales), np.exp(self.log_scales(points)[0].T), strict=True))
+        terms = range(len(sds))
+        return NaturalScales(
+            [np.column_stack([values[scale.place] for scale in sds[term]]) for term in terms],
+            [
+                _correlation_root(points[:, cors[term]], len(sds[term]))[0] if len(sds[term]) > 1 else None
+                for term in terms
+            ],
+            values[sigma.place] if sigma else None,
+        )
+
+    def coordinates(self, scales: NaturalScales, count: int) -> tuple[Floats, Floats]:
+        """The inverse of `natural` at `count` values: the points, and (N,) their inner coordinates."""
+        sds, cors, sigma, _ = self._plan
+        points, inner = np.zeros((count, len(self.start))), np.zeros(count)
+        pairs = [pair for term in sds for pair in zip(sds[term], scales.sds[term].T, strict=True)]
+        if sigma:
+            assert scales.sigma is not None
+            pairs.append((sigma, scales.sigma))
+            inner = np.log(scales.sigma) if self.relative else inner
+        for (prior, _, axis), values in pairs:
+            if axis is not None:
+                low, high = support(prior)
+                below_top = np.log(high - values) if high < np.inf else 0.0
+                points[:, axis] = np.log(values - low) - below_top - inner
+        for term, root in enumerate(scales.correlation_roots):
+            if root is not None:
+                points[:, cors[term]] = _correlation_coordinates(root)
+        for anchor in reversed(self.anchors):
+            # With ρ the ratio and z the atanh of the correlation, sinh(z + gap) = sinh z + ρ cosh z.
+            every, ratio, before = self._slopes(anchor, points)
+            gap = _arcsinh_rise(np.sinh(before), ratio * np.cosh(before))
+            points[:, every[1:]] += np.log(np.expm1(gap) / ratio)[:, None]
+            points[:, every] += (_log_cosh(before + gap) - _log_cosh(before))[:, None]
+        return points, inner
 
     def log_scales(self, points: Floats) -> tuple[Floats, Floats]:
         """(N, scales) the logs of `scales`, over sigma if relative; and (N,) the log Jacobian."""
@@ -261,3 +318,20 @@ def _correlation_root(coordinates: Floats, size: int) -> tuple[Floats, Floats]:
     factor[:, rows, columns] = np.tanh(coordinates)
     spent[:, rows, columns + 1] = log_remainders / 2
     return factor * np.exp(np.cumsum(spent, axis=2)), log_remainders
+
+
+def _correlation_coordinates(lower: Floats) -> Floats:
+    """The inverse of `_correlation_root`, for (..., q, q) Cholesky factors whose rows have any length."""
+    after = np.sqrt(np.cumsum(lower[..., ::-1] ** 2, axis=-1)[..., ::-1])
+    rows, columns = _below_diagonal(lower.shape[-1])
+    coordinates: Floats = np.arcsinh(lower[..., rows, columns] / after[..., rows, columns + 1])
+    return coordinates
+
+
+def _arcsinh_rise(start: Floats, step: Floats) -> Floats:
+    """asinh(start + step) − asinh(start), without cancellation where the step is small."""
+    end = start + step
+    crossed = np.abs(end) * np.hypot(1, start), np.abs(start) * np.hypot(1, end)
+    apart = crossed[0] + crossed[1]
+    rise: Floats = np.arcsinh(np.where(start * end > 0, step * np.abs(start + end) / apart, apart))
+    return rise

@@ -52,6 +52,15 @@ class Projection(NamedTuple):
     root: Floats | None  # rows whose cross-products are `within`
     rotation: Floats | None = None  # (the lead's columns, J) its right singular vectors, if it is a matrix
 
+    def mixed(self, mix: Floats | None) -> "Projection":
+        """The projection of the dense columns times `mix`."""
+        if mix is None:
+            return self
+        k = self.rest.shape[1]
+        within = np.hstack([self.within[:, :k], self.within[:, k:] @ mix])
+        within = np.vstack([within[:k], mix.T @ within[k:]])
+        return self._replace(columns=mix.T @ self.columns, within=within, root=None)
+
 
 class Spread(NamedTuple):
     """Mergeable moments of a term's effect columns."""
@@ -109,7 +118,7 @@ def merge(parts: list[Statistics]) -> Statistics:
     rests, columns = [p.rest for p in projections], np.hstack([p.columns for p in projections])
     rest = sparse.vstack([*map(sparse.csr_array, rests)]) if any(map(is_sparse, rests)) else np.vstack(rests)
     roots = [p.root for p in projections if p.root is not None]
-    joined = _project(codes, levels, list(effects), None, rest, columns, bool(roots))
+    joined = project(codes, levels, list(effects), None, rest, columns, bool(roots))
     if joined.root is not None:
         joined = joined._replace(root=triangle(np.vstack([joined.root, *roots])))
     spreads = parts[0].spreads
@@ -180,7 +189,7 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
         codes, levels = (
             (np.zeros(0, np.intp), 0) if lead is None else (lead.codes, shapes[path.lead[0]].levels)
         )
-        projection = _project(codes, levels, lead_effects(rows, path), weights, rest, columns, recipe.careful)
+        projection = project(codes, levels, lead_effects(rows, path), weights, rest, columns, recipe.careful)
     else:
         root = None if weights is None else np.sqrt(weights)
         weighted = columns if root is None else columns * root
@@ -224,7 +233,7 @@ def _times(first: Floats | None, second: Floats | None) -> Floats | None:
     return first if second is None else second if first is None else first * second
 
 
-def _project(
+def project(
     codes: Ints,
     levels: int,
     effects: list[Floats | None],

@@ -1,8 +1,8 @@
-"""Trees of frozen dataclasses and named tuples as JSON and arrays.
+"""A document as JSON and arrays.
 
-A value becomes a JSON scalar, or a list that starts with a tag. Records, indexes and arrays are stored once
-in a list of `nodes`, each after those that it refers to, so that what was shared is shared again. Unpacking
-builds plain data and the listed classes, and calls none of their methods.
+Dicts with text keys, lists and finite scalars are JSON's own. Any other value is
+`{"$": tag, "parts": [...]}`, where the tag is one of `BUILDERS`, or "array" with the array's number.
+Tags keep their meaning for good, as every format version uses them.
 """
 
 import datetime
@@ -10,10 +10,9 @@ import decimal
 import math
 import uuid
 import zoneinfo
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import fields
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,8 @@ from scipy import sparse
 
 from quadmix.errors import QuadmixError
 
-_CONTAINERS = {"tuple": tuple, "list": list, "frozenset": frozenset}
+Document: TypeAlias = dict[str, Any]
+
 _SPARSE: dict[str, Any] = {
     kind.__name__: kind for kind in (sparse.csr_array, sparse.csc_array, sparse.csr_matrix, sparse.csc_matrix)
 }
@@ -40,7 +40,8 @@ def _timestamp(text: str, unit: Any, zone: str | None) -> pd.Timestamp:
 _SMALL: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]], Callable[..., Any]]] = {
     "float": (float, lambda v: (repr(v),), float),  # JSON has no infinity and no NaN
     "bytes": (bytes, lambda v: (v.hex(),), bytes.fromhex),
-    "slice": (slice, lambda v: (v.start, v.stop, v.step), slice),
+    "tuple": (tuple, tuple, lambda *items: items),
+    "frozenset": (frozenset, tuple, lambda *items: frozenset(items)),
     "decimal": (decimal.Decimal, lambda v: (str(v),), decimal.Decimal),
     "uuid": (uuid.UUID, lambda v: (v.hex,), uuid.UUID),
     "date": (datetime.date, lambda v: (v.isoformat(),), datetime.date.fromisoformat),
@@ -54,57 +55,55 @@ _SMALL: dict[str, tuple[type, Callable[[Any], tuple[Any, ...]], Callable[..., An
     "NA": (type(pd.NA), lambda v: (), lambda: pd.NA),
     "NaT": (type(pd.NaT), lambda v: (), lambda: pd.NaT),
 }
-_TAGS = {entry[0]: tag for tag, entry in _SMALL.items()} | {kind: tag for tag, kind in _CONTAINERS.items()}
-
-
-def field_names(kind: Any) -> list[str]:
-    """The fields of a dataclass or a named tuple."""
-    return list(kind._fields) if issubclass(kind, tuple) else [field.name for field in fields(kind)]
+_TAGS = {entry[0]: tag for tag, entry in _SMALL.items()}
 
 
 class Packer:
-    """Call `pack`, then store its result, `nodes` and `arrays`."""
+    """Call `pack`, then store its result and `arrays`."""
 
-    def __init__(self, classes: Mapping[str, type]) -> None:
-        self.nodes: list[Any] = []
+    def __init__(self) -> None:
         self.arrays: list[Any] = []
-        self._names = {kind: name for name, kind in classes.items()}
-        self._seen: dict[int, tuple[int, object]] = {}  # holds each object, so that its id is not reused
+        self._seen: dict[int, tuple[int, object]] = {}  # holds each array, so that its id is not reused
 
-    def pack(self, value: Any) -> Any:
+    def pack(self, value: Any, label: bool = False) -> Any:
+        """A tuple is written as a list, unless it is part of a `label`, where the difference matters."""
         kind = type(value)
         if value is None or kind in (bool, int, str) or (kind is float and math.isfinite(value)):
             return value
         if isinstance(value, np.str_):
             return str(value)
-        if isinstance(value, np.generic):
-            return ["scalar", value.dtype.str, value.tobytes().hex()]
-        if kind is dict:
-            return ["dict", *([self.pack(key), self.pack(item)] for key, item in value.items())]
-        if tag := _TAGS.get(kind):
-            return [tag, *map(self.pack, _SMALL[tag][1](value) if tag in _SMALL else value)]
-        if id(value) not in self._seen:
-            self.nodes.append(self._node(value))
-            self._seen[id(value)] = (len(self.nodes) - 1, value)
-        return ["node", self._seen[id(value)][0]]
-
-    def _node(self, value: Any) -> list[Any]:
-        if name := self._names.get(type(value)):
-            return ["record", name, {key: self.pack(getattr(value, key)) for key in field_names(type(value))}]
+        if kind is list or (kind is tuple and not label):
+            return [self.pack(item, label) for item in value]
+        if kind is dict and all(type(key) is str and key != "$" for key in value):
+            return {key: self.pack(item, label) for key, item in value.items()}
         tag, parts = self._parts(value)
-        return [tag, *map(self.pack, parts)]
+        return {"$": tag, "parts": [self.pack(part, True) for part in parts]}
 
     def _parts(self, value: Any) -> tuple[str, tuple[Any, ...]]:
+        if tag := _TAGS.get(type(value)):
+            return tag, _SMALL[tag][1](value)
+        if type(value) is dict:
+            return "dict", tuple(map(list, value.items()))
+        if isinstance(value, np.generic):
+            return "scalar", (value.dtype.str, value.tobytes().hex())
         if isinstance(value, np.ndarray):
             if value.dtype.hasobject:
-                return "objects", (value.shape, value.ravel().tolist())
-            # A sliced view keeps the order of its axes in memory, on which BLAS's rounding depends.
-            self.arrays.append(value if value.flags.forc else value.copy(order="K"))
-            return "array", (len(self.arrays) - 1,)
+                return "objects", (list(value.shape), value.ravel().tolist())
+            if id(value) not in self._seen:
+                self._seen[id(value)] = (len(self.arrays), value)
+                # A sliced view keeps the order of its axes in memory, on which BLAS's rounding depends.
+                self.arrays.append(value if value.flags.forc else value.copy(order="K"))
+            return "array", (self._seen[id(value)][0],)
         if sparse.issparse(value):
             matrix: Any = value
             matrix = matrix if type(matrix).__name__ in _SPARSE else matrix.tocsr()
-            return "sparse", (type(matrix).__name__, matrix.shape, matrix.data, matrix.indices, matrix.indptr)
+            return "sparse", (
+                type(matrix).__name__,
+                [*map(int, matrix.shape)],
+                matrix.data,
+                matrix.indices,
+                matrix.indptr,
+            )
         if isinstance(value, pd.MultiIndex):
             return "multi-index", (list(value.levels), list(value.codes), list(value.names))
         if isinstance(value, pd.RangeIndex):
@@ -122,41 +121,16 @@ class Packer:
         )
 
 
-class Unpacker:
-    """The reverse of `Packer`. Input that no packer wrote raises a built-in exception."""
-
-    def __init__(self, classes: Mapping[str, type], nodes: list[Any], array: Callable[[int], Any]) -> None:
-        self._classes = classes
-        self._builders = _BUILDERS | {"array": array}
-        self._nodes: list[Any] = []
-        for tag, *parts in nodes:
-            built = self._record(*parts) if tag == "record" else self._builders[tag](*map(self.unpack, parts))
-            self._nodes.append(built)
-
-    def unpack(self, packed: Any) -> Any:
-        if not isinstance(packed, list):
-            return packed
-        tag, *parts = packed
-        if tag == "node":
-            return self._nodes[parts[0]]
-        if tag == "scalar":
-            return np.frombuffer(bytes.fromhex(parts[1]), parts[0])[0]
-        if tag == "dict":
-            return {self.unpack(key): self.unpack(item) for key, item in parts}
-        values = map(self.unpack, parts)
-        return _CONTAINERS[tag](values) if tag in _CONTAINERS else _SMALL[tag][2](*values)
-
-    def _record(self, name: str, values: dict[str, Any]) -> Any:
-        kind = self._classes[name]
-        if set(values) != set(field_names(kind)):
-            raise ValueError(f"{name} has the wrong fields")
-        if issubclass(kind, tuple):
-            return tuple.__new__(kind, [self.unpack(values[key]) for key in field_names(kind)])
-        # Not through __init__: normalising a value for a second time could change its last digit.
-        record: Any = object.__new__(kind)
-        for field, value in values.items():
-            object.__setattr__(record, field, self.unpack(value))
-        return record
+def unpack(packed: Any, arrays: Sequence[Any]) -> Any:
+    """The reverse of `Packer.pack`. Input that no packer wrote raises a built-in exception."""
+    if isinstance(packed, list):
+        return [unpack(item, arrays) for item in packed]
+    if not isinstance(packed, dict):
+        return packed
+    if "$" not in packed:
+        return {key: unpack(item, arrays) for key, item in packed.items()}
+    parts = unpack(packed["parts"], arrays)
+    return arrays[parts[0]] if packed["$"] == "array" else BUILDERS[packed["$"]](*parts)
 
 
 def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
@@ -164,7 +138,7 @@ def _objects(shape: tuple[int, ...], items: list[Any]) -> Any:
 
 
 def _sparse(kind: str, shape: tuple[int, int], *arrays: Any) -> Any:
-    matrix = _SPARSE[kind](arrays, shape=shape)
+    matrix = _SPARSE[kind](arrays, shape=tuple(shape))
     matrix.check_format(full_check=True)  # SciPy's compiled loops trust the indices
     return matrix
 
@@ -178,7 +152,11 @@ def _index(labels: Any, dtype: str | None, name: Any) -> Any:
     return pd.Index(labels.tolist(), name=name)
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+# By tag: the value, from its parts.
+BUILDERS: dict[str, Callable[..., Any]] = {
+    **{tag: entry[2] for tag, entry in _SMALL.items()},
+    "dict": lambda *pairs: dict(pairs),
+    "scalar": lambda dtype, digits: np.frombuffer(bytes.fromhex(digits), dtype)[0],
     "objects": _objects,
     "sparse": _sparse,
     "index": _index,

@@ -1,0 +1,40 @@
+"""The solver of a model that has been fitted before. No check is made and no default is chosen."""
+
+import numpy as np
+
+from quadmix.design.rows import Rows
+from quadmix.fitting.approximate import build_propagation, collapsed
+from quadmix.fitting.exact import build_solver, with_mean_columns
+from quadmix.fitting.problem import Problem, Refinements
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.conditional import Solver
+from quadmix.solvers.gaussian.tails import Tails
+from quadmix.solvers.layout import Layout, centring
+from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
+from quadmix.solvers.reduction.statistics import Recipe, reduce_rows, rough_centre
+
+
+def rebuild(
+    problem: Problem,
+    data: Rows | EquivalentRows,
+    moments: DataMoments,
+    priors: ModelPriors,
+    known: Refinements,
+) -> tuple[Solver, Layout, Tails, Refinements]:
+    """The solver, layout and tails, by the same steps as in a fit; and `known` with its gaps filled."""
+    if isinstance(data, EquivalentRows):
+        sums = data.sums(problem.shapes, problem.path)
+        return (*build_solver(problem, sums, moments, priors, None, data.frame), known)
+    if problem.binomial:
+        return build_propagation(problem, *collapsed(data), moments, priors, known)
+    rows = with_mean_columns(data, problem)
+    centre = rough_centre(rows)
+    mix, frame = centring(moments, centre)
+    if known.frame is None:
+        statistics = reduce_rows(rows, Recipe(problem.shapes, problem.path, centre))
+        return (*build_solver(problem, statistics, moments, priors, mix, frame), known)
+    # The centring frame is the identity but for one row, so its inverse is 2 I − frame.
+    change = (2 * np.eye(len(frame)) - frame) @ known.frame
+    statistics = reduce_rows(rows, Recipe(problem.shapes, problem.path, centre, mix @ change, known.careful))
+    return (*build_solver(problem, statistics, moments, priors, None, known.frame), known)

@@ -1,0 +1,348 @@
+"""The model and its data, to and from a saved document. Each `read_` function follows its writer.
+
+What a fit resolved is stored as it was resolved, so that a change of defaults or codings leaves it alone.
+Every key is spelt out here, so that renaming a field elsewhere cannot change the format.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.design.coding.contrasts import Coding, Part
+from quadmix.design.coding.encoder import Encoder, Grouping
+from quadmix.design.fixed_columns import Block, Columns
+from quadmix.design.matrices import MatrixEncoder
+from quadmix.design.response import Response, RowReport
+from quadmix.design.rows import Indexed, Rows, Term
+from quadmix.errors import DataError, PriorError
+from quadmix.priors import distributions
+from quadmix.priors.defaults import DataMoments
+from quadmix.priors.from_scipy import ScipyPrior
+from quadmix.priors.resolve import ModelPriors
+from quadmix.results.record import Record
+from quadmix.saved.values import Document
+from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
+
+_FAMILY_OPTIONS = {"gaussian": {}, "binomial": {"link": "logit"}}
+# By stored name: the class and its parameters.
+_DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "normal": (distributions.Normal, ("mean", "sd")),
+    "flat": (distributions.Flat, ()),
+    "half-normal": (distributions.HalfNormal, ("scale",)),
+    "half-student-t": (distributions.HalfStudentT, ("df", "scale")),
+    "half-cauchy": (distributions.HalfCauchy, ("scale",)),
+    "exponential": (distributions.Exponential, ("rate",)),
+    "log-normal": (distributions.LogNormal, ("mu", "sigma")),
+    "fixed": (distributions.Fixed, ("value",)),
+    "lkj": (distributions.LKJ, ("eta",)),
+}
+_VECTORS = ("y", "offset", "weights", "frequencies", "se", "trials")
+
+
+def agree(what: str, *sizes: object) -> None:
+    """A checksum shows that a file is as it was written, not that its parts belong together."""
+    if len(set(sizes)) > 1:
+        raise ValueError(f"its parts disagree on the number of {what}")
+
+
+def write_model(record: Record) -> Document:
+    """All of the document but the posterior."""
+    encoder = record.encoder
+    return {
+        "family": {"name": record.family, "options": _FAMILY_OPTIONS[record.family]},
+        "formula": _formula(encoder) if isinstance(encoder, Encoder) else None,
+        "matrix_labels": None if isinstance(encoder, Encoder) else encoder.labels,
+        "fixed_names": encoder.fixed_names,
+        "terms": [
+            {
+                "factor": term.factor,
+                "effects": term.effects,
+                "levels": term.levels,
+                "structure": None if root is None else _structure(record.structures[term.names[0]], root),
+            }
+            for term, root in zip(record.terms, record.bases, strict=True)
+        ],
+        "priors": _priors(record.priors),
+        "rows": None if record.rows is None or record.index is None else _rows(record.rows, record.index),
+        "statistics": None if record.statistics is None else _statistics(record.statistics),
+        "summaries": _summaries(record.report, record.moments, record.binary_outcome),
+    }
+
+
+def read_family(stored: Document, file: str) -> str:
+    if _FAMILY_OPTIONS.get(stored["name"]) != stored["options"]:
+        raise DataError(f"{file} has the family {stored!r:.80}, which this quadmix lacks. Upgrade quadmix.")
+    return str(stored["name"])
+
+
+def _formula(encoder: Encoder) -> Document:
+    return {
+        "text": encoder.formula,
+        "left_side": encoder.outcome,
+        "outcomes": encoder.response.outcomes,
+        "sources": encoder.response.sources,
+        "offsets": encoder.offsets,
+        "fixed": _products(encoder.fixed),
+        "groups": [
+            {
+                "variables": grouping.sources,
+                "names": grouping.effects.names,
+                "effects": _products(grouping.effects),
+                "column": grouping.column,
+                "closed": grouping.closed,
+            }
+            for grouping in encoder.groupings
+        ],
+        "kinds": encoder.kinds,
+        "levels": encoder.levels,
+        "combinations": [{"variables": variables, "codes": codes} for variables, codes in encoder.cells],
+        "transforms": encoder.states,
+        "functions": encoder.functions,
+    }
+
+
+def read_coding(
+    document: Document, family: str, context: Mapping[str, Callable[..., Any]]
+) -> Encoder | MatrixEncoder:
+    """The coding of new data, with those functions of `context` that the formula calls."""
+    names, stored = tuple(document["fixed_names"]), document["formula"]
+    terms = tuple(Term(own["factor"], tuple(own["effects"]), own["levels"]) for own in document["terms"])
+    if stored is None:
+        return MatrixEncoder(names, terms, dict(document["matrix_labels"]))
+    agree("group terms", len(terms), len(stored["groups"]))
+    return Encoder(
+        formula=stored["text"],
+        outcome=stored["left_side"],
+        response=Response(tuple(stored["outcomes"]), family == "binomial", stored["sources"]),
+        fixed=_read_products(names, stored["fixed"]),
+        offsets=tuple(stored["offsets"]),
+        terms=terms,
+        groupings=tuple(
+            Grouping(
+                tuple(own["variables"]),
+                _read_products(own["names"], own["effects"]),
+                own["column"],
+                own["closed"],
+            )
+            for own in stored["groups"]
+        ),
+        kinds=stored["kinds"],
+        levels=stored["levels"],
+        cells=tuple((tuple(own["variables"]), own["codes"]) for own in stored["combinations"]),
+        states=stored["transforms"],
+        functions=tuple(stored["functions"]),
+        context={name: context[name] for name in stored["functions"] if callable(context.get(name))},
+    )
+
+
+def _products(coding: Coding) -> list[list[Document]]:
+    return [
+        [{"variable": part.variable, "width": part.width, "contrasts": part.table} for part in term]
+        for term in coding.terms
+    ]
+
+
+def _read_products(names: Any, stored: list[list[Document]]) -> Coding:
+    terms = tuple(
+        tuple(Part(own["variable"], own["width"], own["contrasts"]) for own in term) for term in stored
+    )
+    agree("columns", len(names), sum(math.prod(part.width for part in term) for term in terms))
+    return Coding(tuple(names), terms)
+
+
+def _structure(description: str, root: Floats) -> Document:
+    return {"description": description, "kind": "covariance root", "root": root}
+
+
+def read_structures(
+    stored: list[Document], terms: tuple[Term, ...]
+) -> tuple[dict[str, str], tuple[Floats | None, ...]]:
+    """The structures' descriptions by name, and each term's basis."""
+    structures = [own["structure"] for own in stored]
+    descriptions = {}
+    for term, own in zip(terms, structures, strict=True):
+        if own is not None:
+            if own["kind"] != "covariance root":
+                raise ValueError(f"a structure is of the unknown kind {own['kind']!r:.40}")
+            agree("levels", len(term.levels), len(own["root"]))
+            descriptions[term.names[0]] = own["description"]
+    return descriptions, tuple(None if own is None else own["root"] for own in structures)
+
+
+def _priors(priors: ModelPriors) -> Document:
+    return {
+        "coefficients": [*map(_prior, priors.coefficients)],
+        "mixing": priors.mixing,
+        "group_means": priors.mean_terms,
+        "sds": [[*map(_prior, own)] for own in priors.sds],
+        "correlations": [*map(_prior, priors.cors)],
+        "sigma": _prior(priors.sigma),
+        "defaults": sorted(priors.defaults),
+    }
+
+
+def read_priors(stored: Document, encoder: Encoder | MatrixEncoder) -> ModelPriors:
+    fixed = len(encoder.fixed_names) + len(stored["group_means"])
+    agree("fixed effects", fixed, len(stored["coefficients"]), *stored["mixing"].shape)
+    for term, sds, correlations in zip(encoder.terms, stored["sds"], stored["correlations"], strict=True):
+        agree("sds", term.size, len(sds))
+        agree("correlations", term.size > 1, correlations is not None)
+    return ModelPriors(
+        coefficients=tuple(map(_read_prior, stored["coefficients"])),
+        mean_terms=tuple(stored["group_means"]),
+        mixing=stored["mixing"],
+        sds=tuple(tuple(map(_read_prior, own)) for own in stored["sds"]),
+        cors=tuple(map(_read_prior, stored["correlations"])),
+        sigma=_read_prior(stored["sigma"]),
+        defaults=frozenset(stored["defaults"]),
+    )
+
+
+def _prior(prior: object) -> Document | None:
+    if prior is None:
+        return None
+    if isinstance(prior, ScipyPrior) and prior.custom is None:
+        keywords = dict(prior.keywords)
+        return {
+            "distribution": "scipy",
+            "name": prior.name,
+            "arguments": prior.arguments,
+            "keywords": keywords,
+        }
+    for name, (kind, parameters) in _DISTRIBUTIONS.items():
+        if type(prior) is kind:
+            return {"distribution": name, **{key: getattr(prior, key) for key in parameters}}
+    raise PriorError(
+        f"The prior {prior!r} is a class of your own, and a saved fit holds no code. Use a "
+        "distribution that scipy.stats provides, or store the fit with pickle."
+    )
+
+
+def _read_prior(stored: Document | None) -> Any:
+    if stored is None:
+        return None
+    if stored["distribution"] == "scipy":
+        return ScipyPrior(stored["name"], tuple(stored["arguments"]), tuple(stored["keywords"].items()))
+    kind, parameters = _DISTRIBUTIONS[stored["distribution"]]
+    return kind(*(stored[key] for key in parameters))
+
+
+def _rows(rows: Rows, index: pd.Index) -> Document:
+    return {
+        "index": _own_labels(index),
+        "fixed_matrix": rows.fixed._dense,
+        "fixed_blocks": [
+            {"columns": block.positions, "table": block.table, "codes": block.codes, "values": block.values}
+            for block in rows.fixed._blocks
+        ],
+        "groups": [
+            {"codes": group.codes, "values": group.values}
+            if isinstance(group, Indexed)
+            else {"matrix": group}
+            for group in rows.groups
+        ],
+        **{key: getattr(rows, key) for key in _VECTORS},
+    }
+
+
+def _own_labels(index: pd.Index) -> pd.Index:
+    """An index can still hold the labels of rows that were dropped, and those are not the fit's to share."""
+    if isinstance(index, pd.MultiIndex):
+        used: Any = index.remove_unused_levels()
+        index = used.set_levels([*map(_own_labels, used.levels)])
+    if isinstance(index, pd.CategoricalIndex):
+        return pd.CategoricalIndex(pd.Categorical(index).remove_unused_categories(), name=index.name)
+    return index
+
+
+def _statistics(statistics: EquivalentRows) -> Document:
+    return {
+        "rows": statistics.rows,
+        "products": statistics.products,
+        "root": statistics.root,
+        "frame": statistics.frame,
+        "count": statistics.count,
+        "log_weights": statistics.log_precision,
+    }
+
+
+def read_data(
+    document: Document, encoder: Encoder | MatrixEncoder
+) -> tuple[Rows | None, pd.Index | None, EquivalentRows | None]:
+    """The rows with their labels, or the statistics that stand for them."""
+    if (stored := document["rows"]) is not None:
+        return _read_rows(stored, encoder), stored["index"], None
+    stored = document["statistics"]
+    statistics = EquivalentRows(
+        *(stored[key] for key in ("rows", "products", "root", "frame", "count", "log_weights"))
+    )
+    width = len(encoder.fixed_names) + 1
+    agree("fixed effects", width, *statistics.frame.shape)
+    width += sum(len(term.levels) * term.size for term in encoder.terms)
+    agree("coefficients", width, statistics.rows.shape[1], *statistics.products.shape)
+    return None, None, statistics
+
+
+def _read_rows(stored: Document, encoder: Encoder | MatrixEncoder) -> Rows:
+    names, count, matrix = encoder.fixed_names, len(stored["y"]), stored["fixed_matrix"]
+    blocks = tuple(
+        Block(own["columns"], own["table"], own["codes"], own["values"]) for own in stored["fixed_blocks"]
+    )
+    if matrix is None:
+        written = sorted(column for block in blocks for column in block.positions.tolist())
+        agree("fixed effects", tuple(written), tuple(range(len(names))))
+    else:
+        agree("fixed effects", len(names), matrix.shape[1])
+    by_row = [stored["index"], matrix, *(stored[key] for key in _VECTORS)]
+    by_row += [part for block in blocks for part in (block.codes, block.values)]
+    groups = []
+    for term, own in zip(encoder.terms, stored["groups"], strict=True):
+        by_row += own.values()
+        if "matrix" in own:
+            agree("levels", len(term.levels), own["matrix"].shape[1])
+        elif not 0 <= own["codes"].min() <= own["codes"].max() < len(term.levels):
+            raise ValueError(f"a row has no level of {term.factor!r}")
+        else:
+            agree("effects", term.size, 1 if own["values"] is None else own["values"].shape[1])
+        groups.append(own["matrix"] if "matrix" in own else Indexed(own["codes"], own["values"]))
+    agree("rows", *(part.shape[0] for part in by_row if part is not None))
+    return Rows(
+        Columns(names, count, blocks, matrix), tuple(groups), **{key: stored[key] for key in _VECTORS}
+    )
+
+
+def _summaries(report: RowReport, moments: DataMoments, binary: bool) -> Document:
+    effects = zip(moments.effect_mean, moments.effect_sd, moments.effect_rms, strict=True)
+    return {
+        "used": report.used,
+        "dropped": report.dropped,
+        "missing": report.missing,
+        "zero_weight": report.zero_weight,
+        "binary_outcome": bool(binary),
+        "outcome": {"mean": moments.y_mean, "sd": moments.y_sd, "rms": moments.y_rms},
+        "fixed": {"mean": moments.fixed_mean, "sd": moments.fixed_sd, "rms": moments.fixed_rms},
+        "effects": [{"mean": mean, "sd": sd, "rms": rms} for mean, sd, rms in effects],
+        "constant": moments.constant,
+    }
+
+
+def read_summaries(stored: Document) -> tuple[RowReport, DataMoments, bool]:
+    """What became of the rows, the moments of their columns, and whether every outcome is 0 or 1."""
+    outcome, fixed, effects = stored["outcome"], stored["fixed"], stored["effects"]
+    moments = DataMoments(
+        y_mean=outcome["mean"],
+        y_sd=outcome["sd"],
+        y_rms=outcome["rms"],
+        fixed_mean=fixed["mean"],
+        fixed_sd=fixed["sd"],
+        fixed_rms=fixed["rms"],
+        constant=stored["constant"],
+        effect_mean=tuple(own["mean"] for own in effects),
+        effect_sd=tuple(own["sd"] for own in effects),
+        effect_rms=tuple(own["rms"] for own in effects),
+    )
+    report = RowReport(stored["used"], stored["dropped"], stored["missing"], stored["zero_weight"])
+    return report, moments, stored["binary_outcome"]

@@ -1,0 +1,91 @@
+"""Sufficient statistics of Gaussian rows, in terms of the user's coefficients and of no path or solver."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.solvers.linalg import dense, triangle
+from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.statistics import Projection, Statistics, project, rotated
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The part of `Statistics` that the likelihood needs."""
+
+    projection: Projection
+    count: float
+    log_precision: float
+
+
+@dataclass(frozen=True)
+class EquivalentRows:
+    """The weighted residual sum of squares is |rows @ v|² + vᵀ products v.
+
+    v holds every term's effects, level by level, and then (β, 1). The fixed effects are
+    (b, 1) = frame @ (β, 1), which keeps the digits of columns that lie far from zero.
+    """
+
+    rows: Matrix  # (any, len(v)) CSR
+    products: Matrix  # (len(v), len(v)) CSR
+    root: Matrix | None  # CSR rows whose cross-products are `products`, where those lose too many digits
+    frame: Floats  # (p + 1, p + 1)
+    count: float  # of the original rows, with their frequencies
+    log_precision: float  # the sum over them of log(weight), or of −log(se²)
+
+    @classmethod
+    def of(
+        cls, statistics: Statistics, mix: Floats | None, frame: Floats, shapes: tuple[Shape, ...], path: Path
+    ) -> "EquivalentRows":
+        """From statistics on a factor, whose dense columns times `mix` are the working columns of `frame`."""
+        roots, rest, columns, within, root, _ = statistics.projection.mixed(mix)
+        lead, others = _places(shapes, path, len(frame))
+        a, b, level = np.nonzero(roots)
+        on_lead = sparse.csr_array(
+            (roots[a, b, level], (a * lead.shape[1] + level, b * lead.shape[1] + level)),
+            shape=(lead.size,) * 2,
+        )
+        place = sparse.csr_array(sparse.identity(lead.size + len(others)))
+        rows = sparse.hstack([on_lead, sparse.csr_array(rest), sparse.csr_array(columns.T)], format="csr")
+        return cls(
+            sparse.csr_array(rows @ place[np.append(lead, others)]),
+            sparse.csr_array(place[others].T @ sparse.csr_array(within) @ place[others]),
+            None if root is None else sparse.csr_array(root) @ place[others],
+            frame,
+            statistics.count,
+            statistics.log_precision,
+        )
+
+    def sums(self, shapes: tuple[Shape, ...], path: Path) -> Sums:
+        """The statistics on the working columns. The path's lead must have no part in `products`."""
+        lead, others = _places(shapes, path, len(self.frame))
+        if self.products[lead.ravel()].count_nonzero():
+            raise ValueError(f"its statistics do not suit the method {path.method!r}")
+        k, careful = len(others) - len(self.frame), self.root is not None
+        rest, columns = self.rows[:, others[:k]], dense(self.rows[:, others[k:]].T)
+        on_lead = self.rows[:, lead.ravel()].tocoo()
+        effect, level = np.divmod(on_lead.col, max(lead.shape[1], 1))
+        codes, effects = np.zeros(on_lead.shape[0], np.intp), np.zeros((len(lead), on_lead.shape[0]))
+        codes[on_lead.row], effects[effect, on_lead.row] = level, on_lead.data
+        if (codes[on_lead.row] == level).all():
+            found = project(codes, lead.shape[1], list(effects), None, rest, columns, careful)
+        else:
+            found = rotated(on_lead.toarray(), rest, columns, careful)
+        found = found._replace(within=found.within + dense(self.products[others][:, others]))
+        if self.root is not None and found.root is not None:
+            found = found._replace(root=triangle(np.vstack([found.root, dense(self.root[:, others])])))
+        return Sums(found, self.count, self.log_precision)
+
+
+def _places(shapes: tuple[Shape, ...], path: Path, fixed: int) -> tuple[Ints, Ints]:
+    """Where in v the lead's (q, J) effects stand, and where the rest's and then the `fixed` columns."""
+    starts = np.cumsum([0, *(shape.levels * shape.size for shape in shapes), fixed])
+    own = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    lead = [own[term].reshape(-1, shapes[term].size).T for term in path.lead]
+    return (
+        np.vstack(lead) if lead else np.zeros((0, 0), np.intp),
+        np.concatenate([own[term] for term in (*path.rest, -1)]),
+    )
