@@ -49,6 +49,8 @@ class Quantities:
     positive: Bools
     scaled: Bools
     orders: Ints  # how many of its mean and variance are finite
+    # Sets of coordinates which, raised alike, multiply all their quantities by one factor.
+    together: tuple[Ints, ...] = ()
 
     def values(self, links: Floats) -> Floats:
         return np.where(self.positive, np.exp(links), np.tanh(links))

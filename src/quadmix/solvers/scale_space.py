@@ -128,7 +128,11 @@ class ScaleSpace:
     def quantities(self) -> Quantities:
         is_scale = {scale.place for scale in self.scales}
         positive = np.array([place in is_scale for place in self.places], dtype=bool)
-        return Quantities(positive, positive & self.relative, self.orders[self.places])
+        together = tuple(
+            np.array([scale.axis for term in anchor.terms for scale in self._plan[0][term]])
+            for anchor in self.anchors
+        )
+        return Quantities(positive, positive & self.relative, self.orders[self.places], together)
 
     @cached_property
     def start(self) -> Floats:

@@ -53,13 +53,14 @@ class Grid:
         # Each quantity refines the axes that it needs, by itself. They share the first halving of each.
         for quantity, scaled in enumerate(target.quantities.scaled):
             cells, nodes, lattice = self.cells, self.every_node, None
-            # Along the inner axis the cut is always smooth, but the outer steps may have to be very fine.
-            along_inner = np.full(len(probabilities), self.has_rivals and scaled)
+            # Where the centres of the lines jump, only the inner axis is smooth.
+            only_inner = self.has_rivals and bool(scaled)
+            steady = np.full(len(probabilities), only_inner)
             todo, before = np.arange(len(probabilities)), np.full(len(probabilities), np.inf)
             while True:
                 links = target.links(nodes.points)[:, [quantity]] + nodes.inner * scaled
                 cut = quantile_on_grid(
-                    cells, nodes.weights, links, probabilities[todo], tol, along_inner[todo]
+                    cells, nodes.weights, links, probabilities[todo], tol, steady[todo], only_inner
                 )
                 slope = (
                     np.exp(cut.values) if target.quantities.positive[quantity] else np.cosh(cut.values) ** -2
@@ -70,8 +71,8 @@ class Grid:
                     cut.values[better],
                     error[better],
                 )
-                stalled = scaled & ~along_inner[todo] & (error > before[todo] / 30)
-                before[todo], along_inner[todo[stalled]] = error, True
+                stalled = scaled & ~steady[todo] & (error > before[todo] / 30)
+                before[todo], steady[todo[stalled]] = error, True
                 todo, worst = todo[error > tol], cut.errors[error.argmax()]
                 if not len(todo):
                     break
@@ -138,7 +139,7 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     digits = np.log(1 / tol)
     # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
     step = (2.95 if size > 1 else 2.62) / (digits + 1.5) ** 0.625
-    origin, shear, widths = _orientation(modes)
+    origin, shear, widths = _orientation(modes, target.quantities.together)
     # A log scale's density falls more steeply to the right, the more so the wider it is.
     skew = 3 * widths**2 * target.quantities.positive[:size]
     centres = np.array([mode.point - origin for mode in modes]) + skew
@@ -202,10 +203,11 @@ def _sufficient(lattice: Lattice, allowance: float) -> tuple[Ints, float]:
     return np.flatnonzero(heavy), float(found.influence[~heavy].sum())
 
 
-def _orientation(modes: list[Mode]) -> tuple[Floats, Floats, Floats]:
+def _orientation(modes: list[Mode], together: tuple[Ints, ...]) -> tuple[Floats, Floats, Floats]:
     """The origin, the shear, and (modes, d) widths.
 
-    Shear pays only on a strong correlation: it carries a long tail off its axis.
+    Shear pays only on a strong correlation: it carries a long tail off its axis. Coordinates that go
+    `together` share an axis, along which each of their quantities rises steadily, as its quantiles need.
     """
     size = len(modes[0].point)
     shear = np.eye(size)
@@ -213,6 +215,8 @@ def _orientation(modes: list[Mode]) -> tuple[Floats, Floats, Floats]:
         root = np.linalg.cholesky(np.linalg.inv(modes[0].precision))
         strong = np.abs(root) > 0.7 * np.diag(root)[:, None]
         shear = np.where(strong, root / np.diag(root), 0.0)
+    for axes in together:
+        shear[:, axes.min()] = np.isin(np.arange(size), axes)
     bends = np.array([np.diag(shear.T @ mode.precision @ shear) for mode in modes])
     return modes[0].point, shear, 1 / np.sqrt(bends + WIDEST**-2)
 

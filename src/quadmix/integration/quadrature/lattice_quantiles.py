@@ -33,9 +33,19 @@ def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -
 
 
 def quantile_on_grid(
-    cells: Ints, weights: Floats, function: Floats, probabilities: Floats, tol: float, along_inner: Bools
+    cells: Ints,
+    weights: Floats,
+    function: Floats,
+    probabilities: Floats,
+    tol: float,
+    steady: Bools,
+    only_inner: bool,
 ) -> Cut:
-    """Quantiles of `function`, given like `weights` at (N, I) nodes."""
+    """Quantiles of `function`, given like `weights` at (N, I) nodes.
+
+    A cut that grazes the lines leaves a kink for the other axes. So those marked `steady` take the axis on
+    which the function's least change is greatest, and not its typical change.
+    """
     mean = float((weights * function).sum())
     sd = float(np.sqrt((weights * (function - mean) ** 2).sum()))
     function = (function - mean) / sd
@@ -49,9 +59,12 @@ def quantile_on_grid(
     changes, counted = np.zeros((len(starts), mass.ndim)), np.flatnonzero(mass > 1e-3 * mass.max() * tail)
     near = mass.take(counted) / (0.1 + (level.take(counted) - starts[:, None]) ** 2) ** 2
     for axis in axes:
-        changes[:, axis] = near @ np.nan_to_num(np.abs(np.gradient(level, axis=axis).take(counted)))
+        slopes = np.gradient(level, axis=axis).take(counted)
+        known = slopes[~np.isnan(slopes)]
+        least = max(known.min(), -known.max(), 0.0) if len(known) else 0.0
+        changes[:, axis] = np.where(steady, least, near @ np.nan_to_num(np.abs(slopes)))
     values, errors = np.empty(len(starts)), np.zeros((len(starts), mass.ndim))
-    chosen = np.where(along_inner, mass.ndim - 1, changes.argmax(axis=1))
+    chosen = np.where(only_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
         which = chosen == axis
         values[which], errors[which] = _Lines(mass, level, axis, 0.02 * tol * tail).quantiles(
