@@ -58,7 +58,7 @@ def test_group_terms(right, terms, frame):
     ],
 )
 def test_arithmetic(term, expected, frame):
-    np.testing.assert_allclose(design_matrices(f"y ~ 0 + {term}", frame).fixed.iloc[:, 0], expected(frame))
+    np.testing.assert_allclose(design_matrices(f"y ~ 0 + {term}", frame).fixed.iloc[:, -1], expected(frame))
 
 
 def test_the_left_side_is_arithmetic(frame):
@@ -155,7 +155,7 @@ def test_awkward_names_are_usable_and_distinct():
         ("y ~ np.load(x)", "not allowed"),
         ("y ~ I([v for v in x])", "valid expression"),
         ("y ~ I(x[0])", "Subscript"),
-        ("y ~ log(x, z)", "1 argument"),
+        ("y ~ sqrt(x, z)", "1 argument"),
         ("y ~ I(x # note)", "valid expression"),
         ("y ~ I(f > 'lo')", "only with =="),
         ("y ~ I(f == 1)", "text with a number"),

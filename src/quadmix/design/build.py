@@ -8,8 +8,12 @@ import pandas as pd
 
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.coding.learning import announce, learn
-from quadmix.design.frames.conversion import as_frame, column_names, warn_of_order
+from quadmix.design.coding.findings import describe, terms_of
+from quadmix.design.coding.learning import learn_states
+from quadmix.design.coding.planning import plan_encoder
+from quadmix.design.coding.slips import announce, check_rows
+from quadmix.design.frames.conversion import as_frame, warn_of_order
+from quadmix.design.frames.labels import Labels
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
@@ -47,12 +51,18 @@ def build(
     With `AtLeast` it has those levels and then the data's others, and takes new ones.
     """
     given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
-    request = Request.of(formula, column_names(data), family, given, missing, context, levels)
+    request = Request.of(formula, data, family, given, missing, context, levels)
     frame = as_frame(data, request.columns)
     table, report = request.response.usable(request.response.read(frame, request.columns, given))
+    check_rows(report, missing)
     scope = Scope(table, request.context, {})
-    encoder, report = learn(request, lambda questions: [questions.answer(scope, report)])
-    encoded = encoder.replay(scope.knowing(encoder.states), range(len(encoder.terms)), outcome=True)
+    states = learn_states(request, scope)
+    scope, parsed = scope.knowing(states), request.formula
+    groups = [group.sources for group in parsed.groups]
+    found = describe(parsed, scope, terms_of(parsed), groups)
+    encoder = plan_encoder(request, table.kinds, states, found)
+    labelled = {sources: Labels(scope.crossed(sources)[0], found.group_levels(sources)) for sources in groups}
+    encoded = encoder.replay(scope, range(len(encoder.terms)), outcome=True, labelled=labelled)
     announce(encoder, report)
     warn_of_order(given, frame.index)
     return Built(

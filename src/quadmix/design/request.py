@@ -1,16 +1,16 @@
 """The user's formula and options, checked as far as the names of the columns allow."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from quadmix.design.frames.conversion import require_columns
+from quadmix.design.frames.conversion import column_names, require_columns
 from quadmix.design.response import Response
 from quadmix.errors import FormulaError, QuadmixError
-from quadmix.formula.expressions import check_calls, parse_expression
-from quadmix.formula.parse import Formula, columns_of, parse_formula
+from quadmix.formula.expressions import FACTOR_FUNCTIONS, check_calls, parse_expression
+from quadmix.formula.parse import Formula, columns_of, with_constants
 from quadmix.formula.transforms import TRANSFORMS
 from quadmix.wording import shown
 
@@ -45,19 +45,20 @@ class Request:
     def of(
         cls,
         text: str,
-        names: Sequence[Any],
+        data: Any,
         family: str,
         given: Mapping[str, Any],
         missing: str,
         context: Mapping[str, Any] | None,
         levels: Mapping[str, GivenLevels] | None,
     ) -> "Request":
-        """`names` are the data's columns; `given` has those of trials, weights, frequencies and se in use."""
+        """No row of `data` is read. `given` has those of trials, weights, frequencies and se in use."""
         if not isinstance(missing, str) or missing not in ("drop", "raise"):
             raise QuadmixError(f"missing must be 'drop' or 'raise', not {shown(missing)}.")
         check_context(context)
         reserved = [value for value in given.values() if isinstance(value, str)]
-        formula = parse_formula(text, [name for name in names if name not in reserved])
+        names = column_names(data)
+        formula = with_constants(text, [name for name in names if name not in reserved], names)
         expressions = [parse_expression(variable) for variable in formula.expressions]
         called = [name for expression in expressions for name, _ in expression.calls]
         # The user's C or I is most likely a variable that came along with locals().
@@ -67,12 +68,23 @@ class Request:
                 check_calls(expression, own)
         columns = columns_of(formula.expressions)
         # A misspelt name in `. - id` would leave the column in the model.
-        require_columns((*columns, *columns_of(formula.removed)), names, FormulaError)
-        require_columns(reserved, names)
+        require_columns((*columns, *columns_of(formula.removed)), data, names, FormulaError)
+        require_columns(reserved, data, names)
         response = Response.of(formula.outcomes, family, given)
         return cls(formula, response, tuple(dict.fromkeys((*columns, *reserved))), own, missing, levels or {})
 
     def transforms(self, text: str) -> list[str]:
         """The calls within an expression that learn from the data, inner ones first."""
         calls = parse_expression(text).calls
-        return [call for name, call in calls if name in TRANSFORMS and name not in self.context]
+        return [
+            call
+            for name, call in calls
+            if (name in TRANSFORMS or name in FACTOR_FUNCTIONS) and name not in self.context
+        ]
+
+    @property
+    def learnt_calls(self) -> list[str]:
+        """The `transforms` of the whole formula, each once."""
+        return list(
+            dict.fromkeys(call for text in self.formula.expressions for call in self.transforms(text))
+        )

@@ -2,14 +2,14 @@
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
 from quadmix.errors import FormulaError
 from quadmix.formula import limits
 from quadmix.formula.formulaic_adapter import CONTRASTS, LETTER, QUOTED
-from quadmix.formula.functions import CONSTANTS, ELEMENTWISE, advice
+from quadmix.formula.functions import CHOICES, CONSTANTS, ELEMENTWISE, R_CONSTANTS, advice
 from quadmix.formula.transforms import TRANSFORMS
 from quadmix.wording import closest, shown
 
@@ -25,6 +25,17 @@ _FROM_R = {
     **{"&": "and", "&&": "and", "|": "or", "||": "or", "\n": " ", "\r": " ", "#": "?"},
 }
 _KEYWORDS = {"and", "or", "not", "in", "True", "False", "None"}
+FACTOR_FUNCTIONS = ("relevel", "interaction")  # their first arguments are read as labels
+# Options that no column can fill, so that these names are R's constants there.
+_SHORT = {"T": True, "F": False, "NULL": None}
+_SWITCHES = {
+    "cut": ("labels", "right", "include.lowest", "ordered_result"),
+    "interaction": ("drop", "lex.order"),
+    "poly": ("raw",),
+    "scale": ("center", "scale"),
+    **dict.fromkeys(("pmin", "pmax"), ("na.rm",)),
+    **dict.fromkeys(("plogis", "qlogis", "pnorm", "qnorm"), ("lower.tail", "log.p")),
+}
 _SYNONYMS = {"factor": "C", "as.factor": "C"}
 _ALLOWED = (
     *(ast.Name, ast.Load, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict),
@@ -69,6 +80,18 @@ def tested_labels(text: str) -> list[tuple[str, str]]:
 def function_of(node: ast.AST) -> str | None:
     """The name of the function that a node calls."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def factors_of(node: ast.AST) -> list[ast.expr]:
+    """The arguments of relevel() or interaction() that are factors; none for any other node."""
+    if not isinstance(node, ast.Call) or function_of(node) not in FACTOR_FUNCTIONS:
+        return []
+    return node.args[:1] if function_of(node) == "relevel" else node.args
+
+
+def respelt(text: str, spellings: Mapping[str, str]) -> str:
+    """The text with some names replaced, wherever they are not in quotes."""
+    return _PIECE.sub(lambda found: spellings.get(found["name"], found[0]), text)
 
 
 def quote(column: str) -> str:
@@ -178,15 +201,31 @@ class _Standardise(ast.NodeTransformer):
         )
         return ast.Compare(left, node.ops, others)
 
+    def visit_List(self, node: ast.List) -> ast.AST:
+        return _listed([self.visit(item) for item in node.elts])
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
         name = function_of(node) or ""
         if name == "c" and not node.keywords:
-            return ast.List(node.args, ast.Load())
+            return _listed(node.args)
+        for keyword in node.keywords:
+            value = keyword.value
+            if isinstance(value, ast.Name) and value.id in _SHORT and keyword.arg in _SWITCHES.get(name, ()):
+                keyword.value = ast.Constant(_SHORT[value.id])
         match name, node.args:
             case "Q", [ast.Constant(str(column))] if "`" not in column:
                 return ast.Name(quote(column), ast.Load())
         return ast.Call(ast.Name(_SYNONYMS.get(name, name), ast.Load()), node.args, node.keywords)
+
+
+def _listed(items: list[ast.expr]) -> ast.List:
+    """A list cannot hold a column, so a name such as Inf is R's constant."""
+    listed = ast.List(items, ast.Load())
+    for node in ast.walk(listed):
+        if isinstance(node, ast.Name):
+            node.id = R_CONSTANTS.get(node.id, node.id)
+    return listed
 
 
 def contrast_of(call: ast.Call) -> ast.expr | None:
@@ -211,9 +250,9 @@ def _collect(node: ast.AST, columns: dict[str, None], calls: dict[tuple[str, str
 
 def check_calls(expression: Expression, own: Collection[str]) -> None:
     """Refuse a call of anything but the listed functions and the user's `own`."""
-    known = {*ELEMENTWISE, *TRANSFORMS, *CONTRASTS, "C", "I", *own}
+    known = {*ELEMENTWISE, *CHOICES, *TRANSFORMS, *FACTOR_FUNCTIONS, *CONTRASTS, "C", "I", "seq", *own}
     for name, text in expression.calls:
-        if name == "C" and text != expression.text:
+        if name == "C" and text != expression.text and text not in _inner_factors(expression):
             raise FormulaError(
                 f"{shown(text)} cannot be inside an expression. Write it as a term of its own."
             )
@@ -224,3 +263,9 @@ def check_calls(expression: Expression, own: Collection[str]) -> None:
             raise FormulaError(
                 f"The formula calls {shown(text)}, but {name}() is not allowed there. {remedy}"
             )
+
+
+def _inner_factors(expression: Expression) -> set[str]:
+    """The calls that are given as factors and set no contrasts, as in relevel(C(k), "2")."""
+    given = [factor for node in ast.walk(expression.tree) for factor in factors_of(node)]
+    return {ast.unparse(node) for node in given if isinstance(node, ast.Call) and contrast_of(node) is None}

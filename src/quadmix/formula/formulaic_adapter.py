@@ -113,7 +113,7 @@ def coding(
     contrasts = CONTRASTS[contrast](*arguments, **options)
     if reduced and len(levels) == 1:
         return np.empty((0, 1)), []
-    table = np.asarray(contrasts._get_coding_matrix(levels, reduced_rank=reduced), dtype=np.float64)
+    table = np.asarray(contrasts.get_coding_matrix(levels, reduced_rank=reduced), dtype=np.float64)
     form = contrasts.get_factor_format(levels, reduced_rank=reduced)
     fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
     return np.ascontiguousarray(table.T), [form.format(name="", field=field) for field in fields]

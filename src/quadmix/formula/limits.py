@@ -12,4 +12,5 @@ BARE_LEVELS = 1_000  # levels of a text predictor that is not wrapped in C()
 TABLE_ENTRIES = 20_000_000  # combinations of levels × columns, in one interaction of factors
 DEGREE = 20  # of poly() and bs()
 KNOTS = 200
+SEQUENCE = 10_000  # values of seq(), and intervals of cut()
 GATHERED_VALUES = 5_000_000  # distinct values collected from partitions to place the knots of cr() and cc()

@@ -3,15 +3,16 @@
 import ast
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 from quadmix.errors import FormulaError
 from quadmix.formula import limits
 from quadmix.formula.algebra import Bar, Product, expand
-from quadmix.formula.expressions import parse_expression, quote
+from quadmix.formula.expressions import parse_expression, quote, respelt
 from quadmix.formula.formulaic_adapter import masked, syntax_tree
+from quadmix.formula.functions import R_CONSTANTS
 from quadmix.wording import shown
 
 _BRMS_ADDITIONS = {
@@ -112,6 +113,18 @@ def parse_formula(text: str, columns: Sequence[Any]) -> Formula:
     if not re.search(r"(?<![\w.])\.(?![\w.])", masked(text)):
         return _parse(text, ())
     return _parse(text, tuple(name for name in columns if isinstance(name, str)))
+
+
+def with_constants(text: str, columns: Sequence[Any], names: Sequence[Any]) -> Formula:
+    """As `parse_formula`. In an expression Inf and pi are numbers, unless `names` has such a column."""
+    formula = parse_formula(text, columns)
+    if not any(name in text for name in R_CONSTANTS):
+        return formula
+    alone = {*formula.predictors, *formula.sources, *formula.outcomes}
+    meant = [n for n in columns_of(formula.expressions) if n in R_CONSTANTS and n not in (*names, *alone)]
+    if not meant:
+        return formula
+    return replace(parse_formula(respelt(text, {n: R_CONSTANTS[n] for n in meant}), columns), text=text)
 
 
 @lru_cache(maxsize=64)

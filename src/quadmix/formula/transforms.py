@@ -1,4 +1,4 @@
-"""Transforms that learn from the data of the fit: center, scale, poly and the splines.
+"""Transforms that learn from the data of the fit: center, scale, poly, the splines and cut.
 
 A learner is a generator. It yields a function that summarises one partition's values and frequencies,
 is sent the summaries of all partitions, and at last returns the state, which is plain data. A frame in
@@ -14,9 +14,11 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.formula import formulaic_adapter, limits, partial_summaries
+from quadmix.formula.intervals import Intervals, cut, intervals_of
 
 State: TypeAlias = dict[str, Any]
-Learner: TypeAlias = Generator[Callable[[Floats, Floats], Any], list[Any], State]
+Summary: TypeAlias = Callable[[Floats, Floats], Any]
+Learner: TypeAlias = Generator[Summary, list[Any], State]
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,9 @@ def _spline(name: str, x: Floats, state: State) -> Basis:
 
 
 # For each name: the learner, called with the options, and the function that applies its state.
-TRANSFORMS: dict[str, tuple[Callable[..., Learner], Callable[[Floats, State], Floats | Basis]]] = {
+TRANSFORMS: dict[
+    str, tuple[Callable[..., Learner], Callable[[Floats, State], Floats | Basis | Intervals]]
+] = {
     "center": (_center, _scaled),
     "scale": (_scale, _scaled),
     "standardize": (_standardize, _scaled),
@@ -182,4 +186,5 @@ TRANSFORMS: dict[str, tuple[Callable[..., Learner], Callable[[Floats, State], Fl
     "cr": (partial(_cubic_spline, "cr"), partial(_spline, "cr")),
     "cs": (partial(_cubic_spline, "cr"), partial(_spline, "cr")),  # formulaic's other name for it
     "cc": (partial(_cubic_spline, "cc"), partial(_spline, "cc")),
+    "cut": (cut, intervals_of),
 }

@@ -36,6 +36,16 @@ class Numeric:
 
 
 @dataclass(frozen=True)
+class Boolean:
+    """A factor whose one contrast is the variable itself, as 0 and 1, and has the variable's name."""
+
+    levels: pd.Index
+
+
+Variable: TypeAlias = Numeric | Boolean | pd.Index  # a factor is given by its levels
+
+
+@dataclass(frozen=True)
 class Part:
     """One variable within a term."""
 
@@ -111,17 +121,18 @@ def _times(values: Floats | None, x: Floats, term: tuple[Part, ...]) -> Floats:
     return product
 
 
-def plan(products: tuple[Product, ...], shapes: Mapping[str, Numeric | pd.Index], intercept: str) -> Coding:
-    """Code the terms as formulaic does. `shapes` has each factor's levels; `intercept` names the constant."""
+def plan(products: tuple[Product, ...], shapes: Mapping[str, Variable], intercept: str) -> Coding:
+    """Code the terms as formulaic does. `intercept` names the constant."""
     spanning = frozenset(
-        name for name, shape in shapes.items() if isinstance(shape, pd.Index) or shape.spans_intercept
+        name for name, shape in shapes.items() if not isinstance(shape, Numeric) or shape.spans_intercept
     )
     terms = []
     names: list[str] = []
     quoted: list[str] = []
     for scoped in _full_rank(products, spanning):
-        _check_size(scoped, shapes, len(names))
-        coded = [_part(variable, shapes[variable], reduced) for variable, reduced in scoped]
+        pieces = [(variable, *_as_coded(shapes[variable], reduced)) for variable, reduced in scoped]
+        _check_size(pieces, len(names))
+        coded = [_part(*piece) for piece in pieces]
         terms.append(tuple(part for part, _ in coded))
         variables = [variable for variable, _ in scoped]
         plain = [plain_name(variable) for variable in variables]
@@ -129,6 +140,12 @@ def plan(products: tuple[Product, ...], shapes: Mapping[str, Numeric | pd.Index]
             names.append(":".join(map(str.__add__, plain, backwards[::-1])) if scoped else intercept)
             quoted.append(":".join(map(str.__add__, variables, backwards[::-1])) if scoped else "")
     return Coding(_distinct_names(names, quoted, intercept), tuple(terms))
+
+
+def _as_coded(shape: Variable, reduced: bool) -> tuple[Numeric | pd.Index, bool]:
+    if not isinstance(shape, Boolean):
+        return shape, reduced
+    return Numeric() if reduced else shape.levels, False
 
 
 def _distinct_names(names: list[str], quoted: list[str], intercept: str) -> tuple[str, ...]:
@@ -145,14 +162,13 @@ def _distinct_names(names: list[str], quoted: list[str], intercept: str) -> tupl
     return tuple(names)
 
 
-def _check_size(scoped: _Scoped, shapes: Mapping[str, Numeric | pd.Index], before: int) -> None:
+def _check_size(pieces: Sequence[tuple[str, Numeric | pd.Index, bool]], before: int) -> None:
     width = cells = 1
-    for variable, reduced in scoped:
-        shape = shapes[variable]
+    for _, shape, reduced in pieces:
         size = len(shape.suffixes if isinstance(shape, Numeric) else shape)
         width, cells = width * max(size - reduced, 1), cells * (1 if isinstance(shape, Numeric) else size)
     if before + width > limits.COLUMNS or cells * width > limits.TABLE_ENTRIES:
-        term = ":".join(variable for variable, _ in scoped)
+        term = ":".join(piece[0] for piece in pieces)
         raise FormulaError(
             f"With {shown(term)} the model has {before + width:,} columns, on {cells:,} combinations of "
             f"levels; the limit is {limits.COLUMNS:,} columns. Give a factor of many levels a group term, "
@@ -164,7 +180,10 @@ def _part(variable: str, shape: Numeric | pd.Index, reduced: bool) -> tuple[Part
     if isinstance(shape, Numeric):
         return Part(variable, len(shape.suffixes) - reduced), shape.suffixes[reduced:]
     with blaming(variable):
-        table, suffixes = formulaic_adapter.coding(*_contrast(variable), shape.tolist(), reduced)
+        if (contrast := _contrast(variable)) is None:
+            table, suffixes = _treatment(shape.tolist(), reduced)
+        else:
+            table, suffixes = formulaic_adapter.coding(*contrast, shape.tolist(), reduced)
         if (
             table.shape != (len(suffixes), len(shape))
             or len(table) > len(shape)
@@ -174,11 +193,17 @@ def _part(variable: str, shape: Numeric | pd.Index, reduced: bool) -> tuple[Part
     return Part(variable, len(table), table), suffixes
 
 
-def _contrast(variable: str) -> tuple[str, list[Any], dict[str, Any]]:
+def _treatment(levels: list[Any], reduced: bool) -> tuple[Floats, list[str]]:
+    """The default contrasts, as formulaic names them. Asking it would slow a small design."""
+    suffixes = [f"[{'T.' if reduced else ''}{level}]" for level in levels[reduced:]]
+    return np.eye(len(suffixes), len(levels), int(reduced)), suffixes
+
+
+def _contrast(variable: str) -> tuple[str, list[Any], dict[str, Any]] | None:
     tree = parse_expression(variable).tree
     node = contrast_of(tree) if isinstance(tree, ast.Call) and function_of(tree) == "C" else None
     if node is None:
-        return "contr.treatment", [], {}
+        return None
     if isinstance(node, ast.Name) and node.id in formulaic_adapter.CONTRASTS:
         return node.id, [], {}
     if isinstance(node, ast.Call) and (name := function_of(node) or "") in formulaic_adapter.CONTRASTS:

@@ -1,6 +1,6 @@
 """What a fit remembers of its data, so that new rows are coded as its own were."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +10,9 @@ import pandas as pd
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.coding.contrasts import Coding
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.coding.matching import check_kind, check_tested, fixed_codes, group_codes
+from quadmix.design.coding.matching import check_kind, check_tested, combined, fixed_codes, group_codes
 from quadmix.design.frames.conversion import as_frame
-from quadmix.design.frames.labels import locate
+from quadmix.design.frames.labels import Labels, locate
 from quadmix.design.frames.used_columns import Table
 from quadmix.design.response import Response, describe_missing
 from quadmix.design.rows import Indexed, Rows, Term
@@ -136,8 +136,17 @@ class Encoder:
                 check_tested(quote(name), scope.labels(quote(name)).levels, self.levels[quote(name)], tested)
         return replace(encoded, unseen=self._unseen(scope))
 
-    def replay(self, scope: Scope, chosen: Collection[int], outcome: bool) -> Encoded:
-        """Code the rows of a scope, with the group terms numbered in `chosen`."""
+    def replay(
+        self,
+        scope: Scope,
+        chosen: Collection[int],
+        outcome: bool,
+        labelled: Mapping[Product, Labels] | None = None,
+    ) -> Encoded:
+        """Code the rows of a scope, with the group terms numbered in `chosen`.
+
+        `labelled` has the labels of each grouping factor on these rows, if they are known already.
+        """
         codings = [self.fixed, *(self.groupings[i].effects for i in chosen)]
         names = dict.fromkeys(p.variable for coding in codings for p in coding.parts if p.table is not None)
         codes = {name: fixed_codes(name, scope.labels(name), self.levels[name]) for name in names}
@@ -145,9 +154,12 @@ class Encoder:
         found: dict[int, tuple[Ints, pd.Index]] = {}
         for i in chosen:
             term, grouping = self.terms[i], self.groupings[i]
-            twin = next((found[j] for j in found if self._same_levels(i, j)), None)
-            sources = {source: scope.labels(source) for source in grouping.sources}
-            found[i] = twin or group_codes(term, sources, self.levels, grouping.closed)
+            sources, closed = grouping.sources, grouping.closed
+            if twin := next((found[j] for j in found if self._same_levels(i, j)), None):
+                found[i] = twin
+            else:
+                labels = labelled[sources] if labelled else combined(scope, sources, self.levels, closed)
+                found[i] = group_codes(term, sources, labels, closed)
             groups[i] = Indexed(
                 found[i][0], None if term.effects == ("1",) else grouping.values(scope, codes)
             )

@@ -2,20 +2,30 @@
 
 import ast
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Floats
-from quadmix.design.frames.labels import Labels, locate, plain, refuse_new, to_labels
+from quadmix.arrays import Floats, Ints
+from quadmix.design.coding.relabelling import relabel
+from quadmix.design.frames.labels import Labels, cross, locate, plain, refuse_new, to_labels
 from quadmix.design.frames.used_columns import Column, Table, not_numbers
 from quadmix.errors import DataError, FormulaError, QuadmixError
-from quadmix.formula.expressions import check_calls, contrast_of, function_of, parse_expression, unquote
-from quadmix.formula.functions import CONSTANTS, ELEMENTWISE
+from quadmix.formula.expressions import (
+    check_calls,
+    contrast_of,
+    factors_of,
+    function_of,
+    parse_expression,
+    unquote,
+)
+from quadmix.formula.functions import CHOICES, CONSTANTS, ELEMENTWISE, sequence
+from quadmix.formula.intervals import Intervals
 from quadmix.formula.transforms import TRANSFORMS, Basis, State
 from quadmix.wording import count_of, shown
 
@@ -30,6 +40,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
     **{ast.Gt: operator.gt, ast.GtE: operator.ge},
 }
+_BOOLEANS = pd.Index([False, True])
 
 
 @contextmanager
@@ -49,11 +60,17 @@ def literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Constant):
         return node.value
     if isinstance(node, ast.List | ast.Tuple):
-        return [literal(item) for item in node.elts]
+        # As in R's c(0, seq(10, 50, 10), Inf), a sequence is spliced in.
+        items = [literal(item) if function_of(item) == "seq" else [literal(item)] for item in node.elts]
+        return [value for item in items for value in item]
     if isinstance(node, ast.Dict):
         return {
             literal(key): literal(value) for key, value in zip(node.keys, node.values, strict=True) if key
         }
+    if isinstance(node, ast.Call) and function_of(node) == "seq":
+        arguments, options = options_of(node, 0)
+        arguments = [options.pop("from"), *arguments] if "from" in options else arguments
+        return called("seq", sequence, arguments, options)
     if parse_expression(ast.unparse(node)).columns:
         raise ValueError(f"{ast.unparse(node)} must be written out as a number, a text or a list")
     value = float(Scope(Table({}, 0), {}, {}).walk(node))
@@ -65,6 +82,19 @@ def options_of(call: ast.Call, skip: int) -> tuple[list[Any], dict[str, Any]]:
     return [literal(node) for node in call.args[skip:]], {str(k.arg): literal(k.value) for k in call.keywords}
 
 
+def called(
+    name: str, function: Callable[..., Any], arguments: Sequence[Any], options: Mapping[str, Any]
+) -> Any:
+    """Call the function behind `name`. An option such as include.lowest has an underscore in Python."""
+    try:
+        return function(*arguments, **{key.replace(".", "_"): value for key, value in options.items()})
+    except TypeError as error:
+        _, found, complaint = str(error).partition("()")
+        if not found:
+            raise
+        raise ValueError(f"{name}(){complaint}") from None
+
+
 @dataclass(frozen=True)
 class Scope:
     """A table with the user's functions and the states of the transforms. Each value is computed once."""
@@ -72,7 +102,7 @@ class Scope:
     table: Table
     context: Mapping[str, Callable[..., Any]]
     states: Mapping[str, State]
-    _values: dict[tuple[str, str], Any] = field(default_factory=dict)
+    _values: dict[tuple[str, ...], Any] = field(default_factory=dict)
 
     def knowing(self, states: Mapping[str, State]) -> "Scope":
         """This scope with more states learnt. It shares the values found so far."""
@@ -105,12 +135,33 @@ class Scope:
             return Labels(np.empty(0, dtype=np.intp), pd.Index([]))
         if ("labels", text) not in self._values:
             column = parse_expression(text).column
-            with blaming(text):
-                found = (
-                    self._as_labels(self._raw(text), text) if column is None else self.table.labels(column)
-                )
+            if self.is_boolean(text):
+                found = Labels(self.numbers(text).astype(np.intp), _BOOLEANS).observed()
+            else:
+                with blaming(text):
+                    found = (
+                        self._as_labels(self._raw(text), text)
+                        if column is None
+                        else self.table.labels(column)
+                    )
             self._values["labels", text] = found
         return self._values["labels", text]  # type: ignore[no-any-return]
+
+    def crossed(self, factors: tuple[str, ...]) -> tuple[Ints, Ints]:
+        """Each row's combination of several variables' labels, and the (factors, combinations) that occur."""
+        if ("crossed", *factors) not in self._values:
+            parts = [self.labels(text) for text in factors]
+            self._values["crossed", *factors] = cross(
+                [p.codes for p in parts], [len(p.levels) for p in parts]
+            )
+        return self._values["crossed", *factors]  # type: ignore[no-any-return]
+
+    def is_boolean(self, text: str) -> bool:
+        """Whether a variable is a column of booleans that is no categorical, or a test such as I(x > 0)."""
+        name = parse_expression(text).column
+        if name is None:
+            return _is_boolean(self._raw(text))
+        return self.table.columns[name].kind == "booleans" and not self.table.columns[name].categorical
 
     def _raw(self, text: str) -> Any:
         if ("raw", text) not in self._values:
@@ -180,6 +231,11 @@ class Scope:
     def _call(self, name: str, node: ast.Call) -> Any:
         if name in self.context:
             return self._call_own(name, node)
+        if name == "seq":
+            return literal(node)
+        if name in CHOICES:
+            given = {str(keyword.arg): keyword.value for keyword in node.keywords}
+            return called(name, partial(self._choose, ast.unparse(node)), node.args, given)
         if not node.args or (name == "I" and (len(node.args) > 1 or node.keywords)):
             raise ValueError(f"{name}() takes a variable, as in {name}(x)")
         if name == "I":
@@ -192,29 +248,37 @@ class Scope:
         if name in TRANSFORMS:
             x = self.numbers(ast.unparse(node.args[0]))
             with blaming(text := ast.unparse(node), DataError):
-                return TRANSFORMS[name][1](x, self.states[text])
+                value = TRANSFORMS[name][1](x, self.states[text])
+            return _interval_labels(value) if isinstance(value, Intervals) else value
+        if factors := [self.labels(ast.unparse(factor)) for factor in factors_of(node)]:
+            with blaming(text := ast.unparse(node), DataError):
+                return relabel(factors, self.states[text])
         if name not in ELEMENTWISE:
             raise ValueError(f"{name}() belongs inside C(), as in C(f, {name})")
         function = ELEMENTWISE[name]
         if isinstance(function, np.ufunc) and (len(node.args) != function.nin or node.keywords):
             raise ValueError(f"{name}() takes {count_of(function.nin, 'argument')} and no options")
-        if function is ELEMENTWISE["where"] and len(node.args) == 3:
-            return self._choose(node)
-        return _apply(function, *map(self._floats, node.args), **options_of(node, len(node.args))[1])
+        options = {
+            str(k.arg): k.value.value if isinstance(k.value, ast.Constant) else self._floats(k.value)
+            for k in node.keywords
+        }
+        return called(name, partial(_apply, function), [*map(self._floats, node.args)], options)
 
-    def _choose(self, node: ast.Call) -> Any:
-        condition, sides = _defined(self._floats(node.args[0])), [self.walk(side) for side in node.args[1:]]
+    def _choose(self, text: str, /, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
+        condition, sides = _defined(self._floats(test)), [self.walk(yes), self.walk(no)]
         if all(isinstance(side, Labels | str) for side in sides):
-            return self._as_labels(
-                np.where(self._spread(condition), *map(_objects, sides)), ast.unparse(node)
-            )
-        return np.where(condition, *(_floats(side, ast.unparse(node)) for side in sides))
+            return self._as_labels(np.where(self._spread(condition), *map(_objects, sides)), text)
+        if not all(map(_is_boolean, sides)):
+            sides = [_floats(side, text) for side in sides]
+        return np.where(condition, *sides)
 
     def _factor(self, node: ast.Call) -> Labels:
         text = ast.unparse(node.args[0])
         options = {k.arg: k.value for k in node.keywords if k.value is not contrast_of(node)}
-        if len(node.args) > 2 or set(options) - {"levels"}:
-            raise ValueError("C() takes a variable, its contrasts and levels=[...]")
+        if len(node.args) > 2 or set(options) - {"levels", "labels"}:
+            raise ValueError("C() takes a variable, its contrasts, levels=[...] and labels=[...]")
+        if "labels" in options and "levels" not in options:
+            raise ValueError("labels= needs levels=[...], to say which value each label is for")
         labels = self.labels(text)
         if not options:
             return labels
@@ -222,6 +286,11 @@ class Scope:
         positions = locate(labels.levels, levels)
         if (positions < 0).any():
             raise refuse_new(text, labels.levels[positions < 0], levels, "levels=", "Add them there.")
+        if "labels" in options:
+            names = plain(pd.Index(literal(options["labels"])))
+            if len(names) != len(levels):
+                raise ValueError(f"labels= needs one label for each of the {len(levels)} levels")
+            positions, levels = names.factorize()[0][positions], names.unique()
         return Labels(positions[labels.codes], levels, levels).observed()
 
     def _call_own(self, name: str, node: ast.Call) -> Any:
@@ -260,6 +329,17 @@ class Scope:
         return column.numbers != 0 if column.kind == "booleans" and column.missing is None else column.numbers
 
 
+def _is_boolean(value: Any) -> bool:
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool)
+
+
+def _interval_labels(intervals: Intervals) -> Labels:
+    """As an ordered categorical, so that a random walk follows the intervals and steps over empty ones."""
+    return to_labels(
+        pd.Series(pd.Categorical.from_codes(intervals.codes, pd.Index(intervals.labels), ordered=True))
+    ).observed()
+
+
 def _floats(value: Any, name: str) -> Any:
     """Floats throughout, so that nothing wraps round and `9**9**9` is merely infinite."""
     if isinstance(value, Labels):
@@ -276,7 +356,7 @@ def _defined(value: Any) -> Any:
     return value
 
 
-def _apply(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _apply(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
     if function in (np.logical_and, np.logical_or, np.logical_not):
         arguments = tuple(map(_defined, arguments))
     return function(*arguments, **options)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Ints
-from quadmix.design.frames.labels import Labels, cross, joined, locate, near_matches, plain, refuse_new, texts
+from quadmix.design.coding.evaluation import Scope
+from quadmix.design.frames.labels import Labels, joined, locate, near_matches, plain, refuse_new, texts
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, warn
@@ -81,15 +82,11 @@ def with_unlisted(factor: str, term: str, found: pd.Index, listed: pd.Index) -> 
     return plain(listed.append(new)) if len(new) else listed
 
 
-def group_codes(
-    term: Term, sources: Mapping[str, Labels], levels: Mapping[str, pd.Index], closed: bool
-) -> tuple[Ints, pd.Index]:
-    """The codes of a group term, and its new labels. `levels` has those of each source at the fit."""
-    (source, labels), *others = sources.items()
+def group_codes(term: Term, sources: Sequence[str], labels: Labels, closed: bool) -> tuple[Ints, pd.Index]:
+    """The codes of a group term, and its new labels. Several sources are labelled by `combined`."""
+    source, *others = sources
     if labels.levels is term.levels:
         return labels.codes, term.levels[:0]
-    if others:
-        labels = _crossed(sources, levels, closed)
     if others or closed:
         positions, new = _append(labels.levels, term.levels)
     else:
@@ -101,19 +98,20 @@ def group_codes(
     return _recoded(labels.codes, positions), new
 
 
-def _crossed(sources: Mapping[str, Labels], levels: Mapping[str, pd.Index], closed: bool) -> Labels:
-    """Combinations, with each known label spelt as at the fit."""
+def combined(scope: Scope, sources: tuple[str, ...], levels: Mapping[str, pd.Index], closed: bool) -> Labels:
+    """The labels of a grouping factor. In a combination, a known label is spelt as in the fit's `levels`."""
+    if len(sources) == 1:
+        return scope.labels(sources[0])
     names = []
-    for source, part in sources.items():
-        known = levels[source]
+    for source in sources:
+        part, known = scope.labels(source), levels[source]
         positions, new = extend(source, part.levels, known)
         if not closed:
             _refuse_strangers(source, part.levels, new, known)
         names.append(
             np.concatenate([texts(known), texts(new)])[positions] if len(new) else texts(known)[positions]
         )
-    parts: Sequence[Labels] = list(sources.values())
-    codes, cells = cross([part.codes for part in parts], [len(part.levels) for part in parts])
+    codes, cells = scope.crossed(sources)
     return Labels(codes, joined(names, cells))
 
 

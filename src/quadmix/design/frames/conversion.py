@@ -38,12 +38,24 @@ def column_names(data: Any) -> list[Any]:
     )
 
 
+def index_names(data: Any) -> list[Any]:
+    """The names of the levels of a pandas or Dask frame's index."""
+    if is_partitioned(data):
+        data = data._meta
+    return [name for name in data.index.names if name is not None] if isinstance(data, pd.DataFrame) else []
+
+
 def require_columns(
-    wanted: Iterable[Any], names: Sequence[Any], error: type[QuadmixError] = DataError
+    wanted: Iterable[Any], data: Any, names: Sequence[Any], error: type[QuadmixError] = DataError
 ) -> None:
-    """Raise, with the closest names, unless each wanted column is there exactly once."""
+    """Raise, with the closest names, unless each wanted column is among the data's `names` exactly once."""
     present = set(names)
     for name in wanted:
+        if name not in present and name in index_names(data):
+            raise error(
+                f"{shown(name)} is in the index of the data, and only columns are read. Make it a column "
+                "with .reset_index()."
+            )
         if name not in present:
             raise error(
                 f"The data have no column {shown(name)}. {closest(str(name), map(str, names))}"
@@ -61,7 +73,7 @@ def as_frame(data: Any, columns: Iterable[Any] | None = None) -> pd.DataFrame:
     names = column_names(data)
     wanted = names if columns is None else list(dict.fromkeys(columns))
     if columns is not None or not isinstance(data, pd.DataFrame):
-        require_columns(wanted, names)
+        require_columns(wanted, data, names)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):

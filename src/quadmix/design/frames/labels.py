@@ -127,7 +127,9 @@ def texts(levels: pd.Index) -> NDArray[np.object_]:
     """The labels as text, with 6.0 as "6"."""
     if pd.api.types.infer_dtype(levels) == "string":
         return levels.to_numpy(dtype=object)
-    if levels.dtype.kind in "iubM":
+    if levels.dtype.kind in "iub":
+        return np.array(list(map(str, levels.tolist())), dtype=object)
+    if levels.dtype.kind == "M":
         return levels.astype(str).to_numpy(dtype=object)
     return np.array([_text(label) for label in levels], dtype=object)
 
@@ -155,10 +157,26 @@ def cross(codes: Sequence[Ints], sizes: Sequence[int]) -> tuple[Ints, Ints]:
     """Code the combinations that occur. Also gives each one's codes in the k factors: (k, combinations)."""
     joint, cells = codes[0], np.arange(sizes[0])[None]
     for more, size in zip(codes[1:], sizes[1:], strict=True):
-        joint, used = compress(joint * size + more, cells.shape[1] * size)
+        bound = cells.shape[1] * size
+        nested = _nested(joint, more, size) if bound > _FIRST_ROWS else None
+        joint, used = nested or compress(joint * size + more, bound)
         outer, inner = np.divmod(used, max(size, 1))
         cells = np.vstack([cells[:, outer], inner])
     return joint, cells
+
+
+def _nested(outer: Ints, inner: Ints, size: int) -> tuple[Ints, Ints] | None:
+    """What `compress` gives for outer * size + inner, if each inner level lies in one outer level."""
+    parents = np.full(size, -1)
+    for rows in (slice(_FIRST_ROWS), slice(None)):  # crossed factors usually show in the first rows
+        parents[inner[rows]] = outer[rows]
+        if not np.array_equal(parents.take(inner[rows]), outer[rows]):
+            return None
+    met = np.flatnonzero(parents >= 0)
+    order = met[np.argsort(parents[met], kind="stable")]
+    ranks = np.empty(size, dtype=np.intp)
+    ranks[order] = np.arange(len(order))
+    return ranks.take(inner), parents[order] * size + order
 
 
 def joined(names: Sequence[NDArray[np.object_]], cells: Ints) -> pd.Index:

@@ -84,6 +84,10 @@ class Table:
     def __len__(self) -> int:
         return self.total if self.kept is None else len(self.kept)
 
+    @property
+    def kinds(self) -> dict[str, str]:
+        return {name: column.kind for name, column in self.columns.items()}
+
     def missing_counts(self) -> dict[str, int]:
         """The number of missing values in each column that has some."""
         return {name: int(c.missing.sum()) for name, c in self.columns.items() if c.missing is not None}

@@ -9,9 +9,8 @@ import pandas as pd
 from quadmix.design.build import in_use
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.coding.learning import announce, learn
-from quadmix.design.coding.passes import Answers, Questions
-from quadmix.design.frames.conversion import column_names
+from quadmix.design.coding.slips import announce
+from quadmix.design.partitioned.passes import Answers, Questions, learn_in_passes
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
@@ -60,21 +59,21 @@ def build_partitioned(
     """Learn the encoder from all partitions. The options are those of `build`.
 
     One pass finds the levels and learns center(), scale() and poly(). Knots among many distinct values
-    take another, as does each transform that is nested in a larger expression.
+    take another, as does each transform that gives a factor or is nested in a larger expression.
     """
     dask = require("dask", "dask", "Fitting a Dask frame")
     given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
     for role, value in given.items():
         if not isinstance(value, str):
             raise DataError(f"With a Dask frame, {role} must be the name of a column. Add it with assign().")
-    request = Request.of(formula, column_names(data), family, given, missing, context, levels)
+    request = Request.of(formula, data, family, given, missing, context, levels)
     partitions = list(data[list(request.columns)].to_delayed())
 
     def ask(questions: Questions) -> list[Answers]:
         shared = dask.delayed(_Surveyor(questions), traverse=False)
         return list(dask.compute(*(shared(partition) for partition in partitions)))
 
-    encoder, report = learn(request, ask)
+    encoder, report = learn_in_passes(request, ask)
     announce(encoder, report)
     return Partitioned(encoder, PartitionReader(request, encoder), partitions, report)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.coding.encoder import Encoded, Encoder
-from quadmix.design.frames.conversion import as_frame, column_names
+from quadmix.design.frames.conversion import as_frame, column_names, index_names
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import checked, per_row
 from quadmix.design.rows import Indexed
@@ -159,7 +159,9 @@ def _same_rows(record: Record, encoded: Encoded) -> bool:
 
 def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
     """Also read the weights, standard errors or trials, on which a new outcome depends."""
-    encoder, names = record.encoder, column_names(data) if isinstance(record.encoder, Encoder) else data
+    encoder = record.encoder
+    # A column that is in the index is not lacking: reading it says where it is.
+    names = [*column_names(data), *index_names(data)] if isinstance(encoder, Encoder) else data
     if isinstance(encoder, Encoder) and len(encoder.response.outcomes) == 2:
         counted = all(name in names for name in encoder.response.columns)
         if not counted:
