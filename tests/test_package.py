@@ -14,7 +14,7 @@ def test_everything_public_has_a_docstring(name):
     value = getattr(qm, name)
     public = getattr(value, "__all__", [key for key in vars(value) if not key.startswith("_")])
     members = [getattr(value, key) for key in public if inspect.isfunction(getattr(value, key))]
-    assert all(own.__doc__ for own in [value, *members])
+    assert value.__doc__ and all(map(inspect.getdoc, members))
 
 
 def test_importing_loads_no_extra():

@@ -11,6 +11,9 @@ from quadmix.errors import (
     QuadmixError,
     QuadmixWarning,
 )
+from quadmix.families.binomial import Binomial
+from quadmix.families.gaussian import Gaussian
+from quadmix.families.poisson import Poisson
 from quadmix.model import fit, fit_matrices
 from quadmix.priors.distributions import (
     LKJ,
@@ -33,6 +36,7 @@ __all__ = [
     "ICAR",
     "LKJ",
     "AccuracyWarning",
+    "Binomial",
     "Covariance",
     "DataError",
     "DataWarning",
@@ -42,12 +46,14 @@ __all__ = [
     "Fixed",
     "Flat",
     "FormulaError",
+    "Gaussian",
     "HalfCauchy",
     "HalfNormal",
     "HalfStudentT",
     "LogNormal",
     "Normal",
     "Penalty",
+    "Poisson",
     "PriorError",
     "Priors",
     "QuadmixError",

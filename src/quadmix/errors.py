@@ -5,6 +5,9 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
+from quadmix.arrays import Bools, Floats
+from quadmix.wording import count_of
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -34,6 +37,14 @@ class AccuracyWarning(QuadmixWarning):
 
 class DataWarning(QuadmixWarning):
     """Rows were dropped, or the data say little about something that was asked for."""
+
+
+def refuse_values(bad: Bools, values: Floats, name: str, remedy: str) -> None:
+    """Raise a `DataError` that shows the first of the `bad` values, if there are any."""
+    if bad.any():
+        raise DataError(
+            f"{name} has the value {values[bad][0]:.15g} ({count_of(int(bad.sum()), 'such row')}). {remedy}"
+        )
 
 
 def warn(message: str, category: type[QuadmixWarning] = DataWarning) -> None:

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from quadmix.arrays import Floats
-from quadmix.design.build import build
+from quadmix.design.build import build, in_use
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.conversion import is_partitioned
 from quadmix.design.matrices import MatrixEncoder, from_matrices
@@ -14,7 +14,9 @@ from quadmix.design.partitioned.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.errors import PriorError, QuadmixError
-from quadmix.fitting.approximate import fit_binomial
+from quadmix.families.by_name import DEFAULT_FAMILY, as_family
+from quadmix.families.family import Family
+from quadmix.fitting.approximate import fit_approximate
 from quadmix.fitting.checks import check_solution
 from quadmix.fitting.exact import fit_gaussian, with_mean_columns
 from quadmix.fitting.problem import Problem, Solution
@@ -37,7 +39,7 @@ def fit(
     data: Any,
     *,
     priors: Priors | None = None,
-    family: str = "gaussian",
+    family: Family | str = "gaussian",
     trials: Any = None,
     weights: Any = None,
     frequencies: Any = None,
@@ -51,7 +53,7 @@ def fit(
 ) -> Fit:
     """Fit a Bayesian multilevel regression.
 
-    The model is ``y ~ N(X b + Z_1 u_1 + ... + Z_m u_m, sigma² / w)``, or its logistic counterpart, with
+    The model is ``y ~ N(X b + Z_1 u_1 + ... + Z_m u_m, sigma² / w)``, or a binomial or Poisson one, with
     normal priors on the fixed effects b and each group's effects u drawn from a normal distribution of
     unknown scale. The coefficients are integrated out, and the scales are integrated by quadrature.
 
@@ -63,7 +65,8 @@ def fit(
         A pandas, Polars or Dask frame, an Arrow table, or a dict of columns. It is never changed.
     priors : Priors, optional
         What is not given gets a default that follows the data's units.
-    family : {"gaussian", "binomial"}
+    family : {"gaussian", "binomial", "bernoulli", "poisson"}, Gaussian, Binomial or Poisson
+        The outcome's distribution. A name stands for the default form of its family.
     trials : str or array, optional
         For a binomial outcome that counts successes: out of how many.
     weights : str or array, optional
@@ -80,7 +83,7 @@ def fit(
         ``"auto"``, or the name of a path to force.
     tol : float, optional
         The numerical error wanted, in posterior sds. By default 1e-8 with up to three scale and correlation
-        parameters, 1e-3 with four, and 0.05 with more or with a binomial outcome.
+        parameters, 1e-3 with four, and 0.05 with more or in a family other than the Gaussian.
     context : dict, optional
         Your own functions for the formula, by name.
     progress : bool, optional
@@ -103,42 +106,44 @@ def fit(
     10.5
     """
     structures = _checked(structure, method, tol)
-    options = {"family": family, "trials": trials, "weights": weights, "frequencies": frequencies, "se": se}
+    family = as_family(family)
+    given = in_use(trials=trials, weights=weights, frequencies=frequencies, se=se)
     levels = {name: given_levels(own) for name, own in structures.items()}
     on_dask = is_partitioned(data)
-    if on_dask and family == "binomial":
+    non_conjugate = family.non_conjugate
+    if on_dask and non_conjugate is not None:
         raise QuadmixError(
-            "A binomial model cannot be fitted on a Dask frame. Count the successes and trials of each "
-            "distinct cell with groupby(...).agg(...).compute(), and pass that frame with trials=."
+            f"A {family.name} model cannot be fitted on a Dask frame. {non_conjugate.how_to_merge_rows}"
         )
     keep_freed_memory()
     with showing(progress):
         built = (build_partitioned if on_dask else build)(
-            formula, data, missing=missing, context=context, levels=levels, **options
+            formula, data, missing=missing, context=context, levels=levels, family=family, **given
         )
         encoder = built.encoder
         bases = _bases(encoder.terms, structures)
-        binomial = family == "binomial"
         problem = Problem(
-            encoder.outcome,
-            encoder.fixed_names,
-            encoder.terms,
-            (True,) * len(bases),
-            bases,
-            built.report.used,
-            binomial,
-            not binomial and se is None,
-            priors,
-            None,
-            method,
-            tol,
+            outcome=encoder.outcome,
+            fixed_names=encoder.fixed_names,
+            terms=encoder.terms,
+            indexed=(True,) * len(bases),
+            bases=bases,
+            rows=built.report.used,
+            family=family,
+            has_sigma=family.has_sigma(given),
+            priors=priors,
+            method=method,
+            tol=tol,
         )
         if isinstance(built, Partitioned):
             solution = fit_gaussian(
                 problem, centre_of(built), partial(reduce_partitions, built), rows_kept=False
             )
             return _result(problem, solution, encoder, None, None, built.report, structures)
-        solution = fit_binomial(problem, built.rows) if binomial else _fit_rows(problem, built.rows)
+        if non_conjugate is None:
+            solution = _fit_rows(problem, built.rows)
+        else:
+            solution = fit_approximate(problem, non_conjugate, built.rows)
     return _result(problem, solution, encoder, built.rows, built.index, built.report, structures)
 
 
@@ -192,18 +197,18 @@ def fit_matrices(
         built = from_matrices(y, groups, fixed=fixed, weights=weights, se=se)
         encoder, rows = built.encoder, built.rows
         problem = Problem(
-            "y",
-            encoder.fixed_names,
-            encoder.terms,
-            tuple(isinstance(group, Indexed) for group in rows.groups),
-            _bases(encoder.terms, structures),
-            len(rows),
-            False,
-            se is None,
-            priors,
-            group_means,
-            method,
-            tol,
+            outcome="y",
+            fixed_names=encoder.fixed_names,
+            terms=encoder.terms,
+            indexed=tuple(isinstance(group, Indexed) for group in rows.groups),
+            bases=_bases(encoder.terms, structures),
+            rows=len(rows),
+            family=DEFAULT_FAMILY,
+            has_sigma=se is None,
+            priors=priors,
+            group_means=group_means,
+            method=method,
+            tol=tol,
         )
         solution = _fit_rows(problem, with_mean_columns(rows, problem))
     return _result(problem, solution, encoder, rows, built.index, built.report, structures)
@@ -258,21 +263,20 @@ def _result(
     posterior, moments, priors, binary, refinements, statistics = solution
     check_solution(problem, solution)
     described = {name: repr(own) for name, own in structures.items()}
-    family = "binomial" if problem.binomial else "gaussian"
     return Fit(
         Record(
-            encoder,
-            rows,
-            index,
-            report,
-            moments,
-            priors,
-            described,
-            family,
-            posterior,
-            binary,
-            problem.bases,
-            refinements,
-            statistics,
+            encoder=encoder,
+            rows=rows,
+            index=index,
+            report=report,
+            moments=moments,
+            priors=priors,
+            structures=described,
+            family=problem.family,
+            posterior=posterior,
+            binary_outcome=binary,
+            bases=problem.bases,
+            refinements=refinements,
+            statistics=statistics,
         )
     )

@@ -153,8 +153,8 @@ def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = N
         label = "Simulated from the fit" if i == 0 else None
         ax.stairs(np.histogram(column, edges)[0], edges, color="C0", alpha=0.3, linewidth=0.8, label=label)
     ax.stairs(np.histogram(observed, edges)[0], edges, color="black", linewidth=1.8, label="Observed")
-    counted = record.binomial and trials_of(cells.rows).max() > 1
-    ax.set(xlabel="Successes" if counted else _text(record.outcome), ylabel="Rows")
+    counted = record.family.wording.observed if trials_of(cells.rows).max() > 1 else None
+    ax.set(xlabel=counted.capitalize() if counted else _text(record.outcome), ylabel="Rows")
     ax.locator_params(axis="x", integer=whole)
     _key(ax)
     return ax

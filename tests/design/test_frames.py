@@ -321,7 +321,7 @@ def test_binomial_outcomes(frame):
         ("y", {"se": np.zeros(120)}, "positive"),
         ("y", {"se": "z", "weights": "z"}, "not both"),
         ("y", {"trials": "k"}, "binomial"),
-        ("y", {"family": "poisson"}, "'gaussian' or 'binomial'"),
+        ("y", {"family": "gamma"}, "'gaussian', 'binomial'"),
         ("y", {"missing": "skip"}, "'drop' or 'raise'"),
         ("k", {"family": "binomial"}, "0 or 1"),
         ("h", {"family": "binomial"}, "h == 'v'"),

@@ -33,7 +33,7 @@ def resolved(user=None, columns=None, constant=(1, 0), terms=(STATE, SLOPES), y=
         None if constant is None else np.array(constant, float),
         *(tuple(effect[i] for effect in effects) for i in range(3)),
     )
-    return resolve(user, tuple(columns), terms, moments, **{"has_sigma": True, "binomial": False} | options)
+    return resolve(user, tuple(columns), terms, moments, **{"has_sigma": True} | options)
 
 
 def numbers(priors):
@@ -48,12 +48,6 @@ def test_defaults():
     assert scales == pytest.approx([S_Y, S_Y * np.sqrt(1 + (103 / S_X) ** 2), S_Y / S_X])
     assert (priors.cors, priors.sigma) == ((None, LKJ(2)), HalfNormal(S_Y))
     assert priors.defaults == {"Intercept", "x", *scale_names((STATE, SLOPES), True)}
-
-
-def test_binomial_defaults_ignore_the_outcome():
-    priors = resolved(binomial=True, has_sigma=False)
-    np.testing.assert_allclose(numbers(priors), [[0, 2.5], [0, 2.5 / S_X]])
-    assert (priors.sds[0], priors.sigma) == ((HalfNormal(1),), None)
 
 
 def test_without_a_constant_root_mean_squares_stand_in():

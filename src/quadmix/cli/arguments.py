@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import NoReturn
 
 from quadmix.errors import QuadmixError
+from quadmix.families.by_name import FAMILIES
 
 _EXAMPLE = """example:
   quadmix fit "api00 ~ meals + stype + (1|county)" sample.csv --census population.csv --by county"""
@@ -80,10 +81,11 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add(
         "--family",
-        choices=["gaussian", "binomial"],
+        choices=list(FAMILIES),
         default="gaussian",
-        help="binomial is logistic regression",
+        help="binomial is for yes or no, and poisson for counts",
     )
+    add("--link", help="for a binomial model: logit, the default, or probit")
     add(
         "--prior",
         action="append",

@@ -9,6 +9,7 @@ from quadmix.cli import inputs, outputs
 from quadmix.cli.prior_flags import parse_priors
 from quadmix.design.coding.encoder import Encoder
 from quadmix.errors import QuadmixError
+from quadmix.families.by_name import as_family
 from quadmix.results.fit import Fit
 from quadmix.saved.loading import read_record
 
@@ -23,11 +24,15 @@ def run(options: Namespace) -> str:
 
 
 def _fit(options: Namespace) -> tuple[Fit, pd.DataFrame | None]:
-    priors = parse_priors(options.prior)
+    priors, family = parse_priors(options.prior), as_family(options.family, options.link)
     survey, census = inputs.survey_and_census(options)
-    passed = ("family", "trials", "weights", "frequencies", "se", "missing", "tol")
+    passed = ("trials", "weights", "frequencies", "se", "missing", "tol")
     fit = model.fit(
-        options.formula, survey, priors=priors, **{name: getattr(options, name) for name in passed}
+        options.formula,
+        survey,
+        priors=priors,
+        family=family,
+        **{name: getattr(options, name) for name in passed},
     )
     if options.save is not None:
         fit.save(options.save)  # now, so that a census that does not match cannot cost a long fit

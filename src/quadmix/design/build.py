@@ -17,6 +17,7 @@ from quadmix.design.frames.labels import Labels
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
+from quadmix.families.family import Family
 
 AnyEncoder = TypeVar("AnyEncoder", covariant=True)
 
@@ -35,7 +36,7 @@ def build(
     formula: str,
     data: Any,
     *,
-    family: str = "gaussian",
+    family: Family | str = "gaussian",
     trials: Any = None,
     weights: Any = None,
     frequencies: Any = None,

@@ -18,6 +18,7 @@ from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import Response, RowReport, checked, per_row
 from quadmix.design.rows import Rows, Term
 from quadmix.errors import DataError
+from quadmix.families.by_name import DEFAULT_FAMILY
 from quadmix.wording import closest, count_of, listing, shown
 
 
@@ -108,7 +109,7 @@ def from_matrices(
         raise DataError(
             f"{named[0]} must be values here, as there is no frame to hold a column of that name."
         )
-    Response.of(("y",), "gaussian", given)
+    Response.of(("y",), DEFAULT_FAMILY, given)
     if getattr(y, "shape", ())[1:] == (1,):
         y = as_frame(y).iloc[:, 0] if hasattr(y, "columns") else np.asarray(y)[:, 0]
     outcome = as_series(y, "y")

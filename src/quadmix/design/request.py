@@ -9,6 +9,8 @@ import pandas as pd
 from quadmix.design.frames.conversion import column_names, require_columns
 from quadmix.design.response import Response
 from quadmix.errors import FormulaError, QuadmixError
+from quadmix.families.by_name import as_family
+from quadmix.families.family import Family
 from quadmix.formula.expressions import FACTOR_FUNCTIONS, check_calls, parse_expression
 from quadmix.formula.parse import Formula, columns_of, with_constants
 from quadmix.formula.transforms import TRANSFORMS
@@ -46,7 +48,7 @@ class Request:
         cls,
         text: str,
         data: Any,
-        family: str,
+        family: Family | str,
         given: Mapping[str, Any],
         missing: str,
         context: Mapping[str, Any] | None,
@@ -70,7 +72,7 @@ class Request:
         # A misspelt name in `. - id` would leave the column in the model.
         require_columns((*columns, *columns_of(formula.removed)), data, names, FormulaError)
         require_columns(reserved, data, names)
-        response = Response.of(formula.outcomes, family, given)
+        response = Response.of(formula.outcomes, as_family(family), given)
         return cls(formula, response, tuple(dict.fromkeys((*columns, *reserved))), own, missing, levels or {})
 
     def transforms(self, text: str) -> list[str]:

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Bools, Floats
+from quadmix.arrays import Floats
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.frames.conversion import as_series
 from quadmix.design.frames.used_columns import Column, Table
-from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.errors import DataError, refuse_values
+from quadmix.families.family import Family, OutcomeColumn
 from quadmix.formula.expressions import parse_expression
 from quadmix.formula.parse import columns_of, plain_name
-from quadmix.wording import count_of, listing, shown
+from quadmix.wording import count_of, shown
 
 
 @dataclass(frozen=True)
@@ -52,29 +53,17 @@ class Response:
     """Where the outcome, and the weights, frequencies, standard errors and trials, come from."""
 
     outcomes: tuple[str, ...]  # one expression, or the two of cbind
-    binomial: bool
+    family: Family
     sources: dict[str, str | None]  # for each argument that was given: its column, or None for values
 
     @classmethod
-    def of(cls, outcomes: tuple[str, ...], family: str, given: Mapping[str, Any]) -> "Response":
+    def of(cls, outcomes: tuple[str, ...], family: Family, given: Mapping[str, Any]) -> "Response":
         """Check that the family and the arguments `given` go together."""
-        if not isinstance(family, str) or family not in ("gaussian", "binomial"):
-            raise QuadmixError(f"family must be 'gaussian' or 'binomial', not {shown(family)}.")
         if "se" in given and "weights" in given:
             raise DataError("Give se or weights, not both: se already fixes the variance of each row.")
-        if family == "binomial" and (refused := [role for role in ("weights", "se") if role in given]):
-            raise DataError(
-                f"{refused[0]} cannot be used with family='binomial'. Give the number of trials as trials=, "
-                "or counts of identical rows as frequencies=. See also the docs on survey weights."
-            )
-        if family == "gaussian" and ("trials" in given or len(outcomes) == 2):
-            raise FormulaError(
-                "trials= and cbind(yes, no) are for counts of successes. Add family='binomial'."
-            )
-        if "trials" in given and len(outcomes) == 2:
-            raise FormulaError("cbind(yes, no) already gives the number of trials. Leave out trials=.")
+        family.check_arguments(given, len(outcomes))
         sources = {role: value if isinstance(value, str) else None for role, value in given.items()}
-        return cls(outcomes, family == "binomial", sources)
+        return cls(outcomes, family, sources)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -102,7 +91,7 @@ class Response:
         complete = table.complete()
         sizes = [checked(role, complete.numbers(self.key(role)), self.sources[role]) for role in self.sources]
         if len(self.outcomes) == 2 and not any(parse_expression(text).calls for text in self.outcomes):
-            sizes.append(self._counts(Scope(complete, {}, {}))[1])
+            sizes.append(self._outcome(Scope(complete, {}, {}), None)["trials"])
         positive = np.asarray(np.logical_and.reduce([size > 0 for size in sizes]))
         used = complete if positive.all() else complete.where(positive)
         dropped, weightless = len(table) - len(complete), len(complete) - len(used)
@@ -117,43 +106,19 @@ class Response:
     def vectors(self, scope: Scope) -> dict[str, Floats]:
         """The outcome `y` and the other vectors, under their names in `Rows`."""
         vectors = {role: scope.table.numbers(self.key(role)) for role in self.sources}
+        vectors |= self._outcome(scope, vectors.get("trials"))
         if len(self.outcomes) == 2:
-            vectors["y"], vectors["trials"] = self._counts(scope)
-            _refuse(vectors["trials"] == 0, vectors["trials"], "The total of cbind()", "Remove those rows.")
-            return vectors
-        name = plain_name(self.outcomes[0])
-        column = scope.table.columns.get(name)
-        if self.binomial and column is not None and column.kind == "text":
-            levels = column.labels.levels
-            raise DataError(
-                f"The outcome {shown(name)} holds the labels {listing(levels, 4)}. Say which is a success, "
-                f"as in I({self.outcomes[0]} == {shown(levels[-1])}) ~ ..., or code it as 0 and 1."
-            )
-        y = vectors["y"] = scope.numbers(self.outcomes[0])
-        if self.binomial and "trials" in vectors:
-            remedy = "It must count the successes, from 0 to the trials; multiply a proportion by its trials."
-            _refuse(
-                _not_counts(y) | (np.rint(y) > vectors["trials"]), y, f"The outcome {shown(name)}", remedy
-            )
-            vectors["y"] = np.rint(y)
-        elif self.binomial:
-            remedy = (
-                "A binomial outcome is 0 or 1. For counts of successes, give trials= or write cbind(yes, no)."
-            )
-            _refuse((y != 0) & (y != 1), y, f"The outcome {shown(name)}", remedy)
-            vectors["trials"] = np.ones(len(y))
+            trials = vectors["trials"]
+            refuse_values(trials == 0, trials, "The total of cbind()", "Remove those rows.")
         return vectors
 
-    def _counts(self, scope: Scope) -> tuple[Floats, Floats]:
-        yes, no = counts = [scope.numbers(text) for text in self.outcomes]
-        for text, values in zip(self.outcomes, counts, strict=True):
-            _refuse(
-                _not_counts(values),
-                values,
-                shown(text),
-                "cbind() takes whole counts of successes and failures.",
-            )
-        return np.rint(yes), np.rint(yes) + np.rint(no)
+    def _outcome(self, scope: Scope, trials: Floats | None) -> dict[str, Floats]:
+        first = self.outcomes[0]
+        column = scope.table.columns.get(plain_name(first))
+        if len(self.outcomes) == 1 and column is not None and column.kind == "text":
+            self.family.check_labels(first, plain_name(first), column.labels.levels)
+        columns = [OutcomeColumn(text, plain_name(text), scope.numbers(text)) for text in self.outcomes]
+        return self.family.read(columns, trials)
 
 
 def per_row(role: str, values: Any, length: int) -> "pd.Series[Any]":
@@ -170,26 +135,18 @@ def checked(role: str, values: Floats, column: str | None = None) -> Floats:
     """Refuse weights, frequencies, standard errors or trials that cannot be such."""
     name = role if column is None else f"{role}={shown(column)}"
     if role == "se":
-        _refuse(values <= 0, values, name, "A standard error must be positive. Correct or remove those rows.")
-    _refuse(values < 0, values, name, "It cannot be negative. Correct or remove those rows.")
+        refuse_values(
+            values <= 0, values, name, "A standard error must be positive. Correct or remove those rows."
+        )
+    refuse_values(values < 0, values, name, "It cannot be negative. Correct or remove those rows.")
     if role == "frequencies":
         remedy = (
             "Frequencies are whole counts of identical rows. Survey weights would inflate the sample: see "
             "the docs on survey weights, and put the variables behind them in the model and poststratify."
         )
-        _refuse(values != np.rint(values), values, name, remedy)
+        refuse_values(values != np.rint(values), values, name, remedy)
     if role == "trials":
-        _refuse(values != np.rint(values), values, name, "Trials are whole numbers. Correct those rows.")
-    return values
-
-
-def _not_counts(values: Floats) -> Bools:
-    # A proportion times its trials may miss a whole number by a rounding error.
-    return np.asarray((values < 0) | (np.abs(values - np.rint(values)) > 1e-12 * np.maximum(values, 1)))
-
-
-def _refuse(bad: Bools, values: Floats, name: str, remedy: str) -> None:
-    if bad.any():
-        raise DataError(
-            f"{name} has the value {values[bad][0]:.15g} ({count_of(int(bad.sum()), 'such row')}). {remedy}"
+        refuse_values(
+            values != np.rint(values), values, name, "Trials are whole numbers. Correct those rows."
         )
+    return values

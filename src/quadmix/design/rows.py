@@ -44,12 +44,12 @@ class Rows:
 
     fixed: Columns
     groups: tuple[Indexed | Matrix, ...]  # for each term; a Matrix is (n, levels), dense or CSR
-    y: Floats | None = None  # the outcome, offset not removed; successes if binomial; None in new data
+    y: Floats | None = None  # the outcome, offset not removed; None in new data
     offset: Floats | None = None
     weights: Floats | None = None  # precisions, positive
     frequencies: Floats | None = None  # whole numbers, positive
     se: Floats | None = None
-    trials: Floats | None = None  # None if Gaussian
+    trials: Floats | None = None  # None in a family that has none
 
     def __len__(self) -> int:
         return len(self.fixed)

@@ -1,14 +1,19 @@
-"""A binomial fit, from rows to the posterior."""
+"""A fit by expectation propagation, from rows to the posterior."""
 
+import math
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from quadmix.arrays import Floats, totals
+from quadmix.arrays import Floats, Ints
 from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.rows import Rows
 from quadmix.errors import AccuracyWarning, warn
+from quadmix.families.family import Fitted, NonConjugate
+from quadmix.families.likelihood import Likelihood
 from quadmix.fitting import checks
 from quadmix.fitting.exact import build_solver
 from quadmix.fitting.problem import Problem, Refinements, Solution
@@ -26,37 +31,48 @@ from quadmix.solvers.linalg import side_by_side
 from quadmix.solvers.propagation.cell_design import CellDesign
 from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
 from quadmix.solvers.propagation.neglected import neglected
-from quadmix.solvers.propagation.propagation_solver import LogisticSolver
-from quadmix.solvers.propagation.tilted import Sites, first_sites, log_choices
+from quadmix.solvers.propagation.propagation_solver import PropagationSolver
+from quadmix.solvers.propagation.tilted import Sites, first_sites
+from quadmix.solvers.reduction.collinearity import data_moments
 from quadmix.solvers.reduction.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
 
 _MOST_ROUNDS = 8
 RULE_SHARE = 0.9  # of `tol`, for the integration; the approximation takes the rest
 
 
-def fit_binomial(problem: Problem, rows: Rows) -> Solution:
+class Collapsed(NamedTuple):
+    """The distinct cells of some rows."""
+
+    rows: Rows  # one for each cell
+    likelihood: Likelihood
+    log_constant: float  # the sum of the rows' `log_constants`
+    cell: Ints  # of each of the original rows
+
+
+def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solution:
     """The posterior by expectation propagation at each node, with an estimate of what that leaves out."""
-    cells, log_ways = collapsed(rows)
-    assert cells.y is not None and cells.trials is not None
-    checks.check_answers(problem, cells)
-    recipe = _recipe(problem, cells)
-    statistics = reduce_rows(replace(cells, frequencies=cells.trials), recipe)
-    moments, priors = problem.settle_priors(statistics, recipe.centre)
+    cells = collapsed(family, rows)
+    likelihood, recipe = cells.likelihood, _recipe(problem, cells.rows)
+    family.check_variation(problem.outcome, likelihood)
+    statistics = reduce_rows(replace(cells.rows, frequencies=likelihood.size), recipe)
+    moments = on_link_scale(data_moments(statistics, recipe.centre, len(problem.fixed_names)), family, cells)
+    priors = problem.settle_priors(moments)
     checks.check_design(problem, statistics, recipe.centre, priors)
-    checks.check_separation(problem, priors, cells.fixed.transposed(), cells.y, cells.trials)
-    solver, layout, tails, refinements = build_propagation(problem, cells, log_ways, moments, priors)
+    checks.check_separation(problem, priors, cells.rows.fixed.transposed(), likelihood.open_side())
+    solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors)
     tol = solver.tol
     with solver.remembering():
         rule = integrate(solver, tol * RULE_SHARE)
         kept = kept_conditionals(solver, rule.nodes)
     missed = neglected(solver, rule.nodes)
-    if missed.skewness > 0.45 and len(cells) > MOST_SKEWED_CELLS:
+    if missed.skewness > 0.45 and len(likelihood) > MOST_SKEWED_CELLS:
         warn(
             f"Some effects have a skewness of {missed.skewness:.1f}. With over {MOST_SKEWED_CELLS:,} "
             f"distinct rows the intervals leave it out, which moves their ends by {missed.skewness / 2:.1f} "
             "sds. Take such intervals from sample().",
             AccuracyWarning,
         )
+    family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells.cell))
     mean, sd = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
     error = float(np.hypot(rule.error, missed.error + rule.rounding))
     posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)
@@ -66,17 +82,16 @@ def fit_binomial(problem: Problem, rows: Rows) -> Solution:
 
 def build_propagation(
     problem: Problem,
-    cells: Rows,
-    log_ways: float,
+    cells: Collapsed,
     moments: DataMoments,
     priors: ModelPriors,
     known: Refinements | None = None,
-) -> tuple[LogisticSolver, Layout, Tails, Refinements]:
+) -> tuple[PropagationSolver, Layout, Tails, Refinements]:
     """The solver with its sites fitted at the mode. What is `known` from an earlier fit is not sought again.
 
     The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted.
     """
-    recipe = _recipe(problem, cells)
+    recipe = _recipe(problem, cells.rows)
     # Only columns far from zero are centred, so that dummies stay sparse.
     mix, frame = centring(
         replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)),
@@ -84,13 +99,13 @@ def build_propagation(
     )
     design, tol = _design(problem, cells, frame), problem.tolerance(priors)
     basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
-    constant = prior_rows(priors, frame)[2] + log_ways
-    sites, points = first_sites(design.successes, design.trials), list[Floats]()
+    constant = prior_rows(priors, frame)[2] + cells.log_constant
+    sites, points = first_sites(cells.likelihood), list[Floats]()
     for done in range(_MOST_ROUNDS):
         frozen, layout, tails = build_solver(
-            problem, reduce_rows(_stand_ins(cells, sites), recipe), moments, priors, mix, frame
+            problem, reduce_rows(_stand_ins(cells.rows, sites), recipe), moments, priors, mix, frame
         )
-        solver = LogisticSolver(frozen.space, design, basis, frozen, sites, constant, tol)
+        solver = PropagationSolver(frozen.space, design, basis, frozen, sites, constant, tol)
         if known is not None and known.refits is not None:
             if done == len(known.refits):
                 break
@@ -126,19 +141,35 @@ def _far_means(mean: Floats, sd: Floats) -> Floats:
     return np.where(np.abs(mean) > 3 * sd, mean, 0.0)
 
 
-def collapsed(rows: Rows) -> tuple[Rows, float]:
-    """The distinct cells with their summed counts, and the log of the rows' binomial coefficients."""
-    assert rows.y is not None and rows.trials is not None
-    times = 1.0 if rows.frequencies is None else rows.frequencies
-    ways = float((times * log_choices(rows.y, rows.trials)).sum()) if rows.trials.max() > 1 else 0.0
+def collapsed(family: NonConjugate, rows: Rows) -> Collapsed:
+    """Merge the rows that share a linear predictor."""
+    assert rows.y is not None
+    each = family.likelihood(rows.y, family.sizes(rows))
+    copies = 1.0 if rows.frequencies is None else rows.frequencies
     first, cell = distinct_rows(rows)
-    successes, trials = (totals(cell, times * counts, len(first)) for counts in (rows.y, rows.trials))
-    return replace(rows.take(first), y=successes, trials=trials, frequencies=None), ways
+    likelihood = each.merged(cell, copies)
+    cells = replace(rows.take(first), y=likelihood.y, trials=None, frequencies=None)
+    return Collapsed(cells, likelihood, float((copies * each.log_constants()).sum()), cell)
 
 
-def _design(problem: Problem, cells: Rows, frame: Floats) -> CellDesign:
-    assert cells.y is not None and cells.trials is not None
-    path, count = problem.path, len(cells)
+def on_link_scale(moments: DataMoments, family: NonConjugate, cells: Collapsed) -> DataMoments:
+    """The moments, with the family's guess at the linear predictor's in place of the outcome's."""
+    centre, spread = family.prior_scale(cells.likelihood, cells.rows.offset)
+    return replace(moments, y_mean=centre, y_sd=spread, y_rms=math.hypot(centre, spread))
+
+
+def _fitted(solver: PropagationSolver, nodes: Nodes, rows: Rows, cell: Ints) -> Fitted:
+    """The rows beside their predictors, at the mean of the nodes."""
+    assert rows.y is not None
+    roots = solver.roots(nodes.weights.T @ nodes.points)
+    sites = solver.settle(roots, 1).sites
+    mean, sd, _ = solver.tilted(solver.solve(roots, sites), sites)
+    copies = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
+    return Fitted(rows.y, copies, mean[cell, 0], sd[cell, 0] ** 2)
+
+
+def _design(problem: Problem, merged: Collapsed, frame: Floats) -> CellDesign:
+    cells, path, count = merged.rows, problem.path, len(merged.rows)
     offset = np.zeros(count) if cells.offset is None else cells.offset
     fixed = sparse.csr_array((frame.T @ np.vstack([cells.fixed.transposed(), offset])).T)
     columns = side_by_side(
@@ -149,11 +180,9 @@ def _design(problem: Problem, cells: Rows, frame: Floats) -> CellDesign:
     )
     codes = cells.groups[path.lead[0]].codes if path.lead else np.zeros(count, dtype=np.intp)
     levels = problem.shapes[path.lead[0]].levels if path.lead else 0
-    return CellDesign(cells.y, cells.trials, codes, levels, effects, columns)
+    return CellDesign(merged.likelihood, codes, levels, effects, columns)
 
 
 def _stand_ins(cells: Rows, sites: Sites) -> Rows:
     """The Gaussian rows whose likelihood is the sites'."""
-    return replace(
-        cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5, trials=None
-    )
+    return replace(cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5)

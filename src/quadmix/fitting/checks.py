@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.design.rows import Rows
 from quadmix.errors import AccuracyWarning, DataError, PriorError, warn
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.priors.defaults import DataMoments
@@ -55,7 +54,7 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
                 f"resists that, and pulls sd({term.names[effect]}) toward zero. Use center({column})."
             )
 
-    noisy, said = problem.binomial or _estimates_sigma(priors), set()
+    noisy, said = problem.family.hides_row_effects or _estimates_sigma(priors), set()
     for term, shape, sds in zip(problem.terms, problem.shapes, priors.sds, strict=True):
         if not shape.diagonal or term.factor in said or all(isinstance(sd, Fixed) for sd in sds):
             continue
@@ -75,16 +74,6 @@ def check_outcome(problem: Problem, moments: DataMoments, priors: ModelPriors) -
         raise DataError(
             f"The outcome {problem.outcome!r} is {moments.y_mean:g} in every row used, so there is nothing "
             "to explain. Check the outcome column and any filter on the rows."
-        )
-
-
-def check_answers(problem: Problem, cells: Rows) -> None:
-    """A yes/no outcome that never varies."""
-    assert cells.y is not None
-    if not cells.y.any() or np.array_equal(cells.y, np.asarray(cells.trials)):
-        raise DataError(
-            f"The outcome {problem.outcome!r} is {'yes' if cells.y.any() else 'no'} in every row used, so "
-            "there is nothing to explain. Check the outcome's coding and any filter on the rows."
         )
 
 
@@ -118,26 +107,24 @@ def check_noise(
         )
 
 
-def check_separation(
-    problem: Problem, priors: ModelPriors, fixed: Floats, successes: Floats, trials: Floats
-) -> None:
+def check_separation(problem: Problem, priors: ModelPriors, fixed: Floats, open_side: Floats) -> None:
     """A direction in which no cell's likelihood falls. A flat prior does not stop there."""
     flat = [column for column, prior in enumerate(priors.coefficients) if isinstance(prior, Flat)]
-    mixed = (successes > 0) & (successes < trials)
+    mixed = open_side == 0
     if not flat or mixed.all():
         return
     from scipy.optimize import linprog
 
     columns = (fixed[flat] / np.abs(fixed[flat]).max(axis=1, keepdims=True)).T
-    signed = columns[~mixed] * np.where(successes[~mixed] > 0, 1.0, -1.0)[:, None]
+    signed = columns[~mixed] * open_side[~mixed, None]
     best = linprog(
         -signed.sum(axis=0), -signed, np.zeros(len(signed)), columns[mixed], np.zeros(mixed.sum()), (-1, 1)
     )
     if best.x is not None and signed.sum(axis=0) @ best.x > 1e-6:
         names = listing([problem.fixed_names[flat[j]] for j in np.flatnonzero(np.abs(best.x) > 1e-8)])
         raise PriorError(
-            f"The posterior is improper: {names} can separate yes from no, and the prior is flat. "
-            "Give a proper prior such as Normal(0, 2.5), or leave it to the default."
+            f"The posterior is improper: {names} can {problem.family.wording.separation}, and the prior "
+            "is flat. Give a proper prior such as Normal(0, 2.5), or leave it to the default."
         )
 
 
@@ -145,11 +132,7 @@ def check_solution(problem: Problem, solution: Solution) -> None:
     """An error above `tol`, and default priors that the data push against."""
     posterior = solution.posterior
     if not posterior.error <= posterior.tol:
-        remedy = "Tighter priors on the scales, centred predictors or fewer terms usually help."
-        if problem.binomial and posterior.error < 0.05:
-            remedy = "A binomial posterior is approximate, and a smaller tol cannot refine that part."
-        elif problem.binomial:
-            remedy = "Separation, or few yes or no answers, make the approximation poor; tighter priors help."
+        remedy = problem.family.accuracy_advice(posterior.error)
         size = f"about {posterior.error:.2g} posterior sds, above tol={posterior.tol:g}"
         warn(f"The numerical error is {size}. {remedy}", AccuracyWarning)
     mean, sd = posterior.scale_moments()

@@ -20,6 +20,7 @@ from quadmix.solvers.gaussian.lead import Lead
 from quadmix.solvers.gaussian.tails import Tails, find_tails
 from quadmix.solvers.layout import Layout, arrange, centring, prior_rows
 from quadmix.solvers.linalg import EPS
+from quadmix.solvers.reduction.collinearity import data_moments
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
 from quadmix.solvers.reduction.statistics import Recipe, Statistics, term_matrix
 
@@ -33,7 +34,8 @@ def fit_gaussian(
     """Rows are read once, and again only if cross-products turn out to have lost too many digits."""
     recipe = Recipe(problem.shapes, problem.path, centre)
     statistics = reduce(recipe)
-    moments, priors = problem.settle_priors(statistics, centre)
+    moments = data_moments(statistics, centre, len(problem.fixed_names))
+    priors = problem.settle_priors(moments)
     checks.check_outcome(problem, moments, priors)
     checks.check_design(problem, statistics, centre, priors)
     mix, frame = centring(moments, centre)
@@ -99,7 +101,7 @@ def build_solver(
     totals = lead.totals
     spare = count - lead.rows.shape[1]
     noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
-    sigma = np.sqrt(noise) if problem.has_sigma else 1.0 if problem.binomial else moments.y_sd
+    sigma = np.sqrt(noise) if problem.has_sigma else moments.y_sd
     space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, tails.orders)
     constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
     norms = totals[: sum(layout.widths)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.rows import Term
+from quadmix.families.family import Family
 from quadmix.integration.choice import grid_suits
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
@@ -17,9 +18,7 @@ from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors, resolve
 from quadmix.solvers.paths import Path, Shape, choose_path
-from quadmix.solvers.reduction.collinearity import data_moments
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
-from quadmix.solvers.reduction.statistics import Statistics
 from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
 
 
@@ -43,7 +42,7 @@ class Solution(NamedTuple):
     statistics: EquivalentRows | None = None  # where the rows are not kept
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """A model and the user's options, without the rows."""
 
@@ -53,10 +52,10 @@ class Problem:
     indexed: tuple[bool, ...]  # whether each row belongs to one level of the term
     bases: tuple[Floats | None, ...]
     rows: int
-    binomial: bool
+    family: Family
     has_sigma: bool
     priors: Priors | None
-    group_means: Mapping[str, Any] | None
+    group_means: Mapping[str, Any] | None = None
     method: str
     tol: float | None
 
@@ -82,29 +81,25 @@ class Problem:
     @cached_property
     def path(self) -> Path:
         fixed = len(self.fixed_names) + len(self.mean_terms)
-        return choose_path(self.shapes, self.rows, fixed, self.method, self.binomial)
+        return choose_path(self.shapes, self.rows, fixed, self.method, self.family.non_conjugate is not None)
 
     @property
     def scale_names(self) -> tuple[str, ...]:
         return scale_names(self.terms, self.has_sigma)
 
-    def settle_priors(self, statistics: Statistics, centre: Floats) -> tuple[DataMoments, ModelPriors]:
-        own = len(self.fixed_names)
-        moments = data_moments(statistics, centre, own)
-        priors = resolve(
+    def settle_priors(self, moments: DataMoments) -> ModelPriors:
+        return resolve(
             self.priors,
             self.fixed_names,
             self.terms,
             moments,
             has_sigma=self.has_sigma,
-            binomial=self.binomial,
+            without_sigma=self.family.wording.without_sigma,
             group_means=self.group_means,
         )
-        return moments, priors
 
     def tolerance(self, priors: ModelPriors) -> float:
-        count = free_count(priors)
-        return self.tol or (0.05 if self.binomial or count > 4 else 1e-3 if count == 4 else 1e-8)
+        return self.tol or self.family.default_tol(free_count(priors))
 
     def space(self, priors: ModelPriors, moments: DataMoments, sigma: float, orders: Ints) -> ScaleSpace:
         """`sigma` is a rough size of the noise, for the starting point."""

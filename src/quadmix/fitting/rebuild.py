@@ -3,7 +3,7 @@
 import numpy as np
 
 from quadmix.design.rows import Rows
-from quadmix.fitting.approximate import build_propagation, collapsed
+from quadmix.fitting.approximate import build_propagation, collapsed, on_link_scale
 from quadmix.fitting.exact import build_solver, with_mean_columns
 from quadmix.fitting.problem import Problem, Refinements
 from quadmix.priors.defaults import DataMoments
@@ -26,8 +26,9 @@ def rebuild(
     if isinstance(data, EquivalentRows):
         sums = data.sums(problem.shapes, problem.path)
         return (*build_solver(problem, sums, moments, priors, None, data.frame), known)
-    if problem.binomial:
-        return build_propagation(problem, *collapsed(data), moments, priors, known)
+    if (family := problem.family.non_conjugate) is not None:
+        cells = collapsed(family, data)
+        return build_propagation(problem, cells, on_link_scale(moments, family, cells), priors, known)
     rows = with_mean_columns(data, problem)
     centre = rough_centre(rows)
     mix, frame = centring(moments, centre)

@@ -1,12 +1,13 @@
 """What the result layer may ask of a posterior, whatever the path and the family."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from quadmix.arrays import Floats, Matrix
+from quadmix.arrays import Bools, Floats, Ints, Matrix
+from quadmix.design.rows import Rows
 
 BALANCED_DRAWS = 4096
 
@@ -51,7 +52,33 @@ class Components:
     sigma: Floats  # (N,)
     mean: Floats  # (N, m)
     variance: Floats  # (N, m)
-    skewness: Floats | None = None  # (m,) a binomial model's components lean to one side
+    skewness: Floats | None = None  # (m,) where sites stand in, the components lean to one side
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The rows that were fitted, in the order that they were fitted in."""
+
+    rows: Rows
+    sizes: Floats  # (rows,) as the family has them: trials, or variances in units of σ²
+    predictors: Callable[[Rows], Combinations]  # the linear predictors of some of the rows
+
+    @property
+    def y(self) -> Floats:
+        assert self.rows.y is not None
+        return self.rows.y
+
+    @property
+    def copies(self) -> Floats:
+        return np.ones(len(self.rows)) if self.rows.frequencies is None else self.rows.frequencies
+
+
+class Scores(NamedTuple):
+    """The log predictive density of each row or block of rows."""
+
+    left_out: Floats  # given all the others
+    left_in: Floats  # given all, itself too
+    unreliable: Bools  # leaving it out moves the scales beyond what the nodes cover
 
 
 class Posterior(Protocol):
@@ -101,3 +128,6 @@ class Posterior(Protocol):
 
     def balanced_draws(self) -> Iterator[Draws]:
         """`BALANCED_DRAWS` stratified, antithetic draws for nonlinear summaries; the same on every call."""
+
+    def leave_out(self, observed: Observed, blocks: Ints | None = None) -> Scores:
+        """Cross-validate one copy of each row, or the blocks that `blocks` (rows,) numbers from 0."""

@@ -14,7 +14,10 @@ from quadmix.posterior import running_moments
 from quadmix.posterior.coefficient_draws import Drawn, draw, draw_size
 from quadmix.posterior.coefficient_moments import unbounded
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
-from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Components, Draws
+from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Components, Draws, Observed, Scores
+from quadmix.posterior.leave_out.at_a_node import HeldOut
+from quadmix.posterior.leave_out.gaussian_rows import GaussianRows
+from quadmix.posterior.leave_out.units import score_blocks, score_rows
 from quadmix.posterior.mixture_quantiles import mixture_quantiles, quantile_features
 from quadmix.progress import batches, showing
 from quadmix.solvers.conditional import Conditional, Solver
@@ -127,6 +130,15 @@ class Mixture:
         for conditional in self.conditionals():
             which, node = np.nonzero(outer[:, None] == conditional.index)
             yield from self._draws(nodes, conditional, node, inner[which], rng, True)
+
+    def leave_out(self, observed: Observed, blocks: Ints | None = None) -> Scores:
+        held = self._held_out(observed, in_blocks=blocks is not None)
+        return (
+            score_rows(self, observed, held) if blocks is None else score_blocks(self, observed, held, blocks)
+        )
+
+    def _held_out(self, observed: Observed, *, in_blocks: bool) -> HeldOut:
+        return GaussianRows.of(observed)
 
     def conditionals(self) -> Iterable[Conditional]:
         """The Gaussians at the rule's nodes."""

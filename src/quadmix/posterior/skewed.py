@@ -1,4 +1,4 @@
-"""The binomial posterior: the mixture of Gaussians, with the skew that the cells' likelihoods give it.
+"""A posterior from sites: the mixture of Gaussians, with the skew that the cells' likelihoods give it.
 
 If cell i's tilted distribution has the third cumulant κ_i, a sum a has Σ κ_i (cov(a, η_i) / var η_i)³.
 Adding Σ κ_i / (6 var³ η_i) · cov(·, η_i) (δη_i² − var η_i) to a Gaussian draw gives every combination that
@@ -15,12 +15,14 @@ import scipy
 from quadmix.arrays import Floats, Ints
 from quadmix.posterior.coefficient_draws import Drawn
 from quadmix.posterior.functionals import restate
-from quadmix.posterior.interface import Combinations, Components
+from quadmix.posterior.interface import Combinations, Components, Observed
+from quadmix.posterior.leave_out.at_a_node import HeldOut
+from quadmix.posterior.leave_out.site_rows import SiteRows
 from quadmix.posterior.mixture import Mixture
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.linalg import BLOCK, dense
-from quadmix.solvers.propagation.propagation_solver import LogisticSolver
+from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 
 # Each combination's skew takes a pass over the cells, so intervals of larger models go without it.
 MOST_SKEWED_CELLS = 30_000
@@ -29,7 +31,7 @@ _LARGEST_SKEW = 1.5
 
 @dataclass(frozen=True)
 class SkewedMixture(Mixture):
-    solver: LogisticSolver
+    solver: PropagationSolver
 
     def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
         """Those of the Gaussians, moved by the first term of the Cornish–Fisher expansion."""
@@ -47,6 +49,9 @@ class SkewedMixture(Mixture):
         skewness = self._skew(combinations)[0]
         return (replace(batch, skewness=skewness) for batch in super().components(combinations))
 
+    def _held_out(self, observed: Observed, *, in_blocks: bool) -> HeldOut:
+        return SiteRows.of(observed, self.solver.cells.likelihood, whole_cells=in_blocks)
+
     @cached_property
     def _central(self) -> Conditional:
         """The Gaussian at the node nearest to the scales' means."""
@@ -59,7 +64,7 @@ class SkewedMixture(Mixture):
     def _skew(self, combinations: Combinations) -> tuple[Floats, Floats]:
         """Each combination's skewness and sd at the central node."""
         skewness, sd = np.zeros((2, len(combinations)))
-        if len(self.solver.cells.trials) > MOST_SKEWED_CELLS:
+        if len(self.solver.cells.likelihood) > MOST_SKEWED_CELLS:
             return skewness, sd
         c = self._central
         assert c.sites is not None

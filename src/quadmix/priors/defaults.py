@@ -21,7 +21,7 @@ class DataMoments:
     constant. A matrix group has mean 0, and sd = rms = the root mean square of its non-zero entries.
     """
 
-    y_mean: float  # net of the offset, as are the next two
+    y_mean: float  # net of the offset, as are the next two; under a link, see `prior_scale`
     y_sd: float
     y_rms: float
     fixed_mean: Floats  # (p,)
@@ -38,7 +38,6 @@ class Defaults:
     """The default prior of each parameter of one model."""
 
     moments: DataMoments
-    binomial: bool
 
     def _spread(self, sd: float, rms: float) -> float:
         """Without a constant in the model, the coefficients must also carry the distance from zero."""
@@ -46,7 +45,7 @@ class Defaults:
 
     @property
     def _outcome_spread(self) -> float:
-        return 1.0 if self.binomial else self._spread(self.moments.y_sd, self.moments.y_rms)
+        return self._spread(self.moments.y_sd, self.moments.y_rms)
 
     def coefficient(self, j: int, names: tuple[str, ...]) -> Normal:
         """Columns that add up to a constant share the intercept's role, and so its centred prior."""
@@ -55,7 +54,7 @@ class Defaults:
         sd = _COEFFICIENT_WIDTH * self._outcome_spread / spread
         if constant is None or constant[j] == 0:
             return Normal(0.0, sd)
-        mean = 0.0 if self.binomial else moments.y_mean * constant[j]
+        mean = moments.y_mean * constant[j]
         others = np.flatnonzero((constant == 0) & (moments.fixed_mean != 0))
         values = constant[j] * moments.fixed_mean[others]
         at = tuple(zip([names[k] for k in others], values.tolist(), strict=True))

@@ -39,7 +39,7 @@ def resolve(
     moments: DataMoments,
     *,
     has_sigma: bool,
-    binomial: bool,
+    without_sigma: str = "this model",
     group_means: Mapping[str, CoefficientPrior] | None = None,
 ) -> ModelPriors:
     """Every parameter's prior. Raises `PriorError` for a key that names nothing."""
@@ -47,9 +47,8 @@ def resolve(
     if not isinstance(user, Priors):
         raise PriorError(f"priors cannot be {user!r:.80}. Use Priors(intercept=, fixed=, sd=, cor=, sigma=).")
     if user.sigma is not None and not has_sigma:
-        model = "a binomial model" if binomial else "a model with known standard errors"
-        raise PriorError(f"A prior is given for sigma, but {model} has no sigma. Leave sigma= out.")
-    default = Defaults(moments, binomial)
+        raise PriorError(f"A prior is given for sigma, but {without_sigma} has no sigma. Leave sigma= out.")
+    default = Defaults(moments)
     defaulted: list[str] = []
 
     means = _group_means(group_means, terms)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from quadmix.arrays import Floats
 from quadmix.errors import QuadmixError
+from quadmix.families.links import Link, Predictors
 from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.results.display.digits import ESTIMATES
 
@@ -32,6 +33,20 @@ def estimates(posterior: Posterior, combinations: Combinations, probabilities: F
         return np.empty((0, len(ESTIMATES)))
     moments = posterior.moments(combinations)
     return np.column_stack([*moments, posterior.quantiles(combinations, probabilities)])
+
+
+def expected_moments(posterior: Posterior, link: Link, combinations: Combinations) -> tuple[Floats, Floats]:
+    """The mean and sd of the inverse link of each combination: (m,) each."""
+    symmetric = np.zeros(len(combinations))
+    return link.moments(
+        Predictors(
+            batch.weights,
+            batch.mean,
+            np.sqrt(np.maximum(batch.variance, 0)),
+            symmetric if batch.skewness is None else batch.skewness,
+        )
+        for batch in posterior.components(combinations)
+    )
 
 
 def estimates_of_draws(draws: Floats, probabilities: Floats) -> Floats:

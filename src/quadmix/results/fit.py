@@ -165,7 +165,7 @@ class Fit:
             By default the rows used in the fit. After `fit_matrices`, a dict of the groups' matrices, with
             the key "fixed" for the fixed effects.
         kind : {"mean", "response"}
-            The expected outcome (a probability, if binomial), or a new outcome with its noise. The noise
+            The expected outcome (such as a probability), or a new outcome with its noise. The noise
             follows the `weights`, `se` or `trials` column of the fit, read from `data`.
         groups : bool or list of str
             The factors whose group effects count. The others are set to zero and need no column.
@@ -308,7 +308,8 @@ class Fit:
         """The intraclass correlation: each factor's share of the group and residual variance.
 
         Variances that differ by row, under slopes, weights or `se`, are averaged over the rows, which a fit
-        on Dask must be given as `data`. A binomial model's residual variance is π²/3, on the log odds.
+        on Dask must be given as `data`. Under a link the residual variance is on the link's scale:
+        π²/3 for the logit, 1 for the probit, and log(1 + 1 / the mean count) for a Poisson model.
         """
         needs_rows = explained_variance.icc_needs_rows(self._record)
         return explained_variance.icc(

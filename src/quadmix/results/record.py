@@ -12,6 +12,7 @@ from quadmix.design.coding.encoder import Encoder
 from quadmix.design.matrices import MatrixEncoder
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows, Term
+from quadmix.families.family import Family
 from quadmix.fitting.problem import Refinements
 from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
@@ -31,7 +32,7 @@ class Record:
     moments: DataMoments
     priors: ModelPriors
     structures: dict[str, str]  # a description, by the term's name
-    family: str
+    family: Family
     posterior: Posterior
     binary_outcome: bool
     bases: tuple[Floats | None, ...]  # for each term under a structure, the root of its covariance
@@ -41,10 +42,6 @@ class Record:
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.encoder.terms
-
-    @property
-    def binomial(self) -> bool:
-        return self.family == "binomial"
 
     @property
     def outcome(self) -> str:

@@ -14,6 +14,7 @@ from quadmix.arrays import Floats, Ints, Matrix, systematic_sample
 from quadmix.saved.values import BUILDERS, Document
 
 _KIND = "record"  # the key under which a record's dict has its kind
+_FAMILY_OPTIONS = {"gaussian": {}, "binomial": {"link": "logit"}}
 
 
 def convert(tree: Document, arrays: list[Any]) -> Document | None:
@@ -26,7 +27,7 @@ def convert(tree: Document, arrays: list[Any]) -> Document | None:
     return {
         "family": {
             "name": fit["family"],
-            "options": {"link": "logit"} if fit["family"] == "binomial" else {},
+            "options": _FAMILY_OPTIONS[fit["family"]],
         },
         "formula": _formula(encoder) if by_formula else None,
         "matrix_labels": None if by_formula else encoder["labels"],

@@ -82,7 +82,7 @@ def _record(document: Document, context: Mapping[str, Callable[..., Any]], name:
         else tuple(isinstance(group, Indexed) for group in rows.groups),
         bases=bases,
         rows=report.used,
-        binomial=family == "binomial",
+        family=family,
         has_sigma=priors.sigma is not None,
         priors=None,
         group_means={encoder.terms[term].names[0]: None for term in priors.mean_terms},

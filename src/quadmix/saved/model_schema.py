@@ -18,6 +18,8 @@ from quadmix.design.matrices import MatrixEncoder
 from quadmix.design.response import Response, RowReport
 from quadmix.design.rows import Indexed, Rows, Term
 from quadmix.errors import DataError, PriorError
+from quadmix.families.by_name import options_of, with_options
+from quadmix.families.family import Family
 from quadmix.priors import distributions
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.from_scipy import ScipyPrior
@@ -26,7 +28,6 @@ from quadmix.results.record import Record
 from quadmix.saved.values import Document
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 
-_FAMILY_OPTIONS = {"gaussian": {}, "binomial": {"link": "logit"}}
 # By stored name: the class and its parameters.
 _DISTRIBUTIONS: dict[str, tuple[type, tuple[str, ...]]] = {
     "normal": (distributions.Normal, ("mean", "sd")),
@@ -52,7 +53,7 @@ def write_model(record: Record) -> Document:
     """All of the document but the posterior."""
     encoder = record.encoder
     return {
-        "family": {"name": record.family, "options": _FAMILY_OPTIONS[record.family]},
+        "family": {"name": record.family.name, "options": options_of(record.family)},
         "formula": _formula(encoder) if isinstance(encoder, Encoder) else None,
         "matrix_labels": None if isinstance(encoder, Encoder) else encoder.labels,
         "fixed_names": encoder.fixed_names,
@@ -72,10 +73,10 @@ def write_model(record: Record) -> Document:
     }
 
 
-def read_family(stored: Document, file: str) -> str:
-    if _FAMILY_OPTIONS.get(stored["name"]) != stored["options"]:
+def read_family(stored: Document, file: str) -> Family:
+    if (family := with_options(stored["name"], stored["options"])) is None:
         raise DataError(f"{file} has the family {stored!r:.80}, which this quadmix lacks. Upgrade quadmix.")
-    return str(stored["name"])
+    return family
 
 
 def _formula(encoder: Encoder) -> Document:
@@ -105,7 +106,7 @@ def _formula(encoder: Encoder) -> Document:
 
 
 def read_coding(
-    document: Document, family: str, context: Mapping[str, Callable[..., Any]]
+    document: Document, family: Family, context: Mapping[str, Callable[..., Any]]
 ) -> Encoder | MatrixEncoder:
     """The coding of new data, with those functions of `context` that the formula calls."""
     names, stored = tuple(document["fixed_names"]), document["formula"]
@@ -116,7 +117,7 @@ def read_coding(
     return Encoder(
         formula=stored["text"],
         outcome=stored["left_side"],
-        response=Response(tuple(stored["outcomes"]), family == "binomial", stored["sources"]),
+        response=Response(tuple(stored["outcomes"]), family, stored["sources"]),
         fixed=_read_products(names, stored["fixed"]),
         offsets=tuple(stored["offsets"]),
         terms=terms,

@@ -19,7 +19,7 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.saved.model_schema import agree
 from quadmix.saved.values import Document
 from quadmix.solvers.conditional import Solver
-from quadmix.solvers.propagation.propagation_solver import LogisticSolver
+from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.scale_space import NaturalScales, ScaleSpace
 
@@ -70,7 +70,7 @@ def read_posterior(
     refits = None if own["refits"] is None else tuple(map(_read_scales, own["refits"]))
     known = Refinements(own["frame"], own["square_root"], refits, own["level_correction"])
     solver, layout, tails, known = rebuild(problem, data, moments, priors, known)
-    approximate = isinstance(solver, LogisticSolver)
+    approximate = isinstance(solver, PropagationSolver)
     rule = _read_rule(stored, solver.space, RULE_SHARE if approximate else 1.0)
     kind: type[Mixture] = SkewedMixture if approximate else Mixture
     posterior = kind(solver, rule, layout, tails, stored["tol"], stored["error"], mean, sd)

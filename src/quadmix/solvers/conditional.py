@@ -81,7 +81,7 @@ class Conditional:
     z_variance: Floats  # (N, I, p)
     root: Floats  # (1 or N, k, k), for the first k of β
     variance: Floats  # (N, k)
-    # In a binomial model, (4, cells, N): each site's precision and shift, and with κ the third cumulant
+    # Where sites stand in, (4, cells, N): each site's precision and shift, and with κ the third cumulant
     # of the cell's predictor and v its variance, κ / (6 v³) and v.
     sites: Floats | None = None
 

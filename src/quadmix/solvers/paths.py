@@ -37,7 +37,7 @@ class Path:
 
 
 def choose_path(
-    shapes: tuple[Shape, ...], rows: int, fixed: int, method: str = "auto", binomial: bool = False
+    shapes: tuple[Shape, ...], rows: int, fixed: int, method: str = "auto", reweighted: bool = False
 ) -> Path:
     """The cheapest path that can fit a model, or the one named by `method`.
 
@@ -64,7 +64,7 @@ def choose_path(
             f"The model has {fixed:,} fixed columns, and the limit is {MOST_FIXED:,}. Make many similar "
             "columns a group: (1|f) in a formula, or an entry of `groups` in fit_matrices."
         )
-    paths = _possible(shapes, fixed, binomial)
+    paths = _possible(shapes, fixed, reweighted)
     excesses = {path.method: _excess(path, shapes, rows, fixed) for path in paths}
     fitting = [path for path in paths if not excesses[path.method]]
     if not fitting:
@@ -77,8 +77,8 @@ def choose_path(
         if path.method == method:
             return path
     reason = excesses.get(method) or f"it needs {_NEEDS[method]}."
-    if binomial and method in ("one-group", "mixed-effects", "two-group"):
-        reason += " With a binomial outcome, no group can be decomposed."
+    if reweighted and method in ("one-group", "mixed-effects", "two-group"):
+        reason += " Only with a Gaussian outcome can a group be decomposed."
     others = _listed(tuple(path.method for path in fitting))
     raise QuadmixError(f"method={method!r} cannot fit this model: {reason} Use 'auto', or one of {others}.")
 
@@ -96,8 +96,8 @@ def _listed(methods: tuple[str, ...]) -> str:
     return ", ".join(map(repr, methods))
 
 
-def _possible(shapes: tuple[Shape, ...], fixed: int, binomial: bool) -> list[Path]:
-    """The weights of binomial rows change from node to node, so no one rotation serves them."""
+def _possible(shapes: tuple[Shape, ...], fixed: int, reweighted: bool) -> list[Path]:
+    """If rows are `reweighted` from node to node, as sites are, no one rotation serves them."""
     terms = range(len(shapes))
 
     def path(method: str, lead: tuple[int, ...], rotate: bool = False) -> Path:
@@ -126,9 +126,9 @@ def _possible(shapes: tuple[Shape, ...], fixed: int, binomial: bool) -> list[Pat
             ]
     if len(factors) == 1 and shapes[0].diagonal:
         paths.append(path("varying-slopes", tuple(terms)))
-    leads = [lead for lead in factors.values() if shapes[lead[0]].diagonal or not binomial]
+    leads = [lead for lead in factors.values() if shapes[lead[0]].diagonal or not reweighted]
     paths.append(path("multi-group", max(leads, key=merit, default=())))
-    return [path for path in paths if not (binomial and path.rotated)]
+    return [path for path in paths if not (reweighted and path.rotated)]
 
 
 def _excess(path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int) -> str:

@@ -16,6 +16,7 @@ from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
 from quadmix.errors import DataError
 from quadmix.extras import require
+from quadmix.families.family import Family
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def build_partitioned(
     formula: str,
     data: Any,
     *,
-    family: str = "gaussian",
+    family: Family | str = "gaussian",
     trials: str | None = None,
     weights: str | None = None,
     frequencies: str | None = None,

@@ -1,8 +1,12 @@
-"""The density at a node of one row, or of a block of rows, with and without them in the posterior."""
+"""The density at a node of one row, or of a block of rows, with and without them in the posterior.
+
+With q the Gaussian of the coefficients at the node and f the rows' likelihood, the density given all the
+other rows is 1 / E_q[1 / f], and that of a second copy of the rows is E_q[f]. Both are Gaussian integrals
+where log f is quadratic. `gaussian_rows.py` and `site_rows.py` say what that quadratic is.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -13,177 +17,109 @@ from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.linalg import EPS, side_by_side
-from quadmix.solvers.propagation.tilted import Sites, tilt
 
-_LOG_TWO_PI = float(np.log(2 * np.pi))
+# For a batch of N outer and I inner nodes, (2, N, I, units): log densities when left out, and when left in.
+AtNodes: TypeAlias = Callable[[Conditional], Floats]
 
-
-@dataclass(frozen=True)
-class GaussianRows:
-    """Outcomes with the variance σ² / precision. Each is there `copies` times, and leaves with them all."""
-
-    y: Floats
-    precision: Floats
-    copies: Floats
+_MOST_AMPLIFIED = 1e11  # a solve that grows a vector more than this has kept under five digits
 
 
-@dataclass(frozen=True)
-class BinomialRows:
-    """Parts of the fit's cells. A part takes with it its share of the cell's site."""
+class Blocks(NamedTuple):
+    """Parts in blocks. A block's weighted predictors are Q x, for a few combinations x of coefficients."""
 
-    successes: Floats
-    trials: Floats
-    log_choices: Floats
-    cell: Ints
-    cell_successes: Floats  # for each part, of its whole cell
-    cell_trials: Floats
+    block: Ints  # (parts,) sorted, from 0
+    slot: Ints  # (parts,) the position within the block
+    basis: Floats  # (blocks, longest block, d) the orthonormal Q
 
-
-def single_rows(
-    layout: Layout, predictors: Combinations, rows: GaussianRows | BinomialRows, own: Ints
-) -> Callable[[Conditional], Floats]:
-    """For `leave_out.score`. `predictors` are those of the rows numbered `own`."""
-    functionals = restate(predictors, layout)
-
-    def at(conditional: Conditional) -> Floats:
-        mean, variance = functionals.gaussians(conditional)
-        if isinstance(rows, BinomialRows):
-            part = _Part.of(rows, own, conditional, mean[:, 0].T, variance[:, 0].T)
-            return np.stack([part.mass_out - part.log_ratio(-1), part.mass_in + part.log_ratio(1)]).swapaxes(
-                1, 2
-            )[:, :, None]
-        noise, squares = conditional.sigma[:, :, None] ** 2 / rows.precision[own], (rows.y[own] - mean) ** 2
-        spare = noise - variance  # the noise times one minus the leverage
-        spare[spare < 1e-13 * noise + (1e3 * EPS * rows.y[own]) ** 2] = np.nan
-        left_out, left_in = (
-            np.log(noise**2 / spare) + squares / spare,
-            np.log(noise + variance) + squares / (noise + variance),
-        )
-        return -(np.stack([left_out, left_in]) + _LOG_TWO_PI) / 2
-
-    return at
-
-
-class _Part(NamedTuple):
-    """Binomial rows as sites, (rows, N), and what the sites miss of them when they leave or come again."""
-
-    sites: Sites
-    mean: Floats
-    variance: Floats
-    mass_out: Floats
-    mass_in: Floats
-
-    @classmethod
-    def of(
-        cls, rows: BinomialRows, own: Ints, conditional: Conditional, mean: Floats, variance: Floats
-    ) -> "_Part":
-        assert conditional.sites is not None
-        whole = Sites(*conditional.sites[:2, rows.cell[own]])
-        share = (rows.trials[own] / rows.cell_trials[own])[:, None]
-        sites, variance = Sites(share * whole.precision, share * whole.shift), np.maximum(variance, 1e-12)
-
-        def mass(sign: int) -> Floats:
-            """The tilted mass of the cell with the part taken out (−1), as it is (0), or in twice (1)."""
-            moved = variance / np.maximum(1 + sign * sites.precision * variance, 1e-9)
-            return tilt(
-                rows.cell_successes[own] + sign * rows.successes[own],
-                rows.cell_trials[own] + sign * rows.trials[own],
-                Sites((1 + sign * share) * whole.precision, (1 + sign * share) * whole.shift),
-                mean + sign * moved * (sites.shift - sites.precision * mean),
-                np.sqrt(moved),
-            ).log_mass
-
-        present, choices = mass(0), rows.log_choices[own, None]
-        return cls(sites, mean, variance, choices + present - mass(-1), choices + mass(1) - present)
-
-    @property
-    def at_mean(self) -> Floats:
-        return (self.sites.shift - self.sites.precision * self.mean / 2) * self.mean
-
-    @property
-    def slope(self) -> Floats:
-        return self.sites.shift - self.sites.precision * self.mean
-
-    def log_ratio(self, sign: int) -> Floats:
-        """The log of the marginal's mean of the site to the power `sign`."""
-        stretch = np.maximum(1 + sign * self.sites.precision * self.variance, 1e-9)
-        return sign * self.at_mean + (self.slope**2 * self.variance / stretch - np.log(stretch)) / 2
-
-
-def blocks_of_rows(
-    layout: Layout, predictors: Combinations, rows: GaussianRows | BinomialRows, own: Ints, block: Ints
-) -> Callable[[Conditional], Floats]:
-    """As `single_rows`, for blocks numbered from 0 by the sorted `block`.
-
-    A block's predictors are Q x for a few combinations x, so no matrix has a side as long as the block.
-    """
-    gaussian = isinstance(rows, GaussianRows)
-    root = (
-        np.sqrt(rows.precision[own] * rows.copies[own])
-        if isinstance(rows, GaussianRows)
-        else np.ones(len(own))
-    )
-    slot = np.arange(len(own)) - np.searchsorted(block, block)
-    basis, combinations = _compressed(layout, predictors, root, block, slot)
-    size = basis.shape[2]
-    functionals = restate(combinations, layout).within_blocks(size)
-    offset = np.zeros(len(own)) if predictors.offset is None else predictors.offset
-
-    def padded(values: Floats) -> Floats:
-        """(..., rows) as (..., blocks, longest block)."""
-        out = np.zeros((*values.shape[:-1], *basis.shape[:2]))
-        out[..., block, slot] = values
+    def padded(self, values: Floats) -> Floats:
+        """Values (..., parts) as (..., blocks, longest block), filled with zeros."""
+        out = np.zeros((*values.shape[:-1], *self.basis.shape[:2]))
+        out[..., self.block, self.slot] = values
         return out
 
-    if isinstance(rows, GaussianRows):
-        y = padded(root * (rows.y[own] - offset))
-        projected = (y[:, None] @ basis)[:, 0]
-        beyond = ((y - (basis @ projected[:, :, None])[:, :, 0]) ** 2).sum(axis=1)
-        count = np.bincount(block, rows.copies[own])
-        constant = np.bincount(block, rows.copies[own] * (np.log(rows.precision[own]) - _LOG_TWO_PI))
-    else:
-        each = restate(predictors, layout)
+
+class Quadratic(NamedTuple):
+    """A block's log f = level + slopeᵀ δ − δᵀ H δ / 2, where δ ~ N(0, covariance) is x less its mean."""
+
+    level: Floats  # (N, I, blocks)
+    slope: Floats  # (N, I, blocks, d)
+    covariance: Floats  # (N, I, blocks, d, d)
+    leverage: Floats  # (N, I, blocks, d, d) H · covariance
+    corrections: tuple[Floats | float, Floats | float] = (0.0, 0.0)  # to the log densities, out and in
+
+
+class HeldOut(Protocol):
+    """The fitted rows, gathered into the parts that leave the posterior as one."""
+
+    @property
+    def first(self) -> Ints:
+        """A row of each part: (parts,)."""
+
+    @property
+    def part(self) -> Ints:
+        """The part of each row: (rows,)."""
+
+    @property
+    def cost(self) -> float:
+        """The work at a node for each part of a block, in units of that for one of its combinations."""
+
+    def singly(self, layout: Layout, predictors: Combinations, parts: Ints) -> AtNodes:
+        """The densities of some parts, each by itself. `predictors` are theirs."""
+
+    def root_weights(self, parts: Ints) -> Floats:
+        """What to multiply the parts' predictors by before a block's are factorised: (parts,)."""
+
+    def quadratic(
+        self, layout: Layout, predictors: Combinations, parts: Ints, blocks: Blocks
+    ) -> Callable[[Conditional, Floats, Floats], Quadratic]:
+        """The blocks' log f, as a function of the nodes and of the mean and covariance of x there."""
+
+
+def in_blocks(layout: Layout, predictors: Combinations, held: HeldOut, parts: Ints, block: Ints) -> AtNodes:
+    """The densities of blocks of parts, numbered from 0 by the sorted `block` (parts,).
+
+    With C the covariance and g the slope, and for s = −1 and +1,
+
+        s · log E[f^s] = level + s · (gᵀ C (I + s H C)⁻¹ g − log det(I + s H C)) / 2.
+
+    It is taken in the d combinations x, so no matrix has a side as long as the block.
+    """
+    slot = np.arange(len(parts)) - np.searchsorted(block, block)
+    basis, combinations = _compressed(layout, predictors, held.root_weights(parts), block, slot)
+    size = basis.shape[2]
+    functionals = restate(combinations, layout).within_blocks(size)
+    quadratic = held.quadratic(layout, predictors, parts, Blocks(block, slot, basis))
 
     def at(conditional: Conditional) -> Floats:
-        mean, covariance = functionals.block_gaussians(conditional, size)
-        if gaussian:
-            sigma = conditional.sigma[:, :, None]
-            slope, spread = (projected - mean) / sigma[..., None], covariance / sigma[..., None, None] ** 2
-            level = (constant - beyond / sigma**2 - (slope**2).sum(axis=3)) / 2 - count * np.log(sigma)
-            bend, masses = spread, [np.zeros(1)] * 2
-        else:
-            assert isinstance(rows, BinomialRows)
-            part = _Part.of(rows, own, conditional, *(v[:, 0].T for v in each.gaussians(conditional)))
-            level, *masses = (
-                padded(v.T).sum(axis=2)[:, None] for v in (part.at_mean, part.mass_out, part.mass_in)
-            )
-            slope, spread = (padded(part.slope.T)[:, :, None] @ basis)[:, None, :, 0], covariance
-            bend = ((basis.swapaxes(1, 2) * padded(part.sites.precision.T)[:, :, None]) @ basis)[
-                :, None
-            ] @ spread
+        level, slope, covariance, leverage, corrections = quadratic(
+            conditional, *functionals.block_gaussians(conditional, size)
+        )
         logs = []
-        for sign, mass in zip((-1, 1), masses, strict=True):
-            stretch = (1 + sign * EPS) * np.eye(size) + sign * bend
+        for sign, correction in zip((-1, 1), corrections, strict=True):
+            stretch = (1 + sign * EPS) * np.eye(size) + sign * leverage
             direction, log_determinant = np.linalg.slogdet(stretch)
             stretch[direction == 0] = np.eye(size)
             solved = np.linalg.solve(stretch, slope[..., None])
-            gain = (slope[..., None, :] @ spread @ solved)[..., 0, 0]
+            gain = (slope[..., None, :] @ covariance @ solved)[..., 0, 0]
             # Near a leverage of one, what is left after the division is rounding.
             sound = (
                 (direction > 0)
                 & (gain >= 0)
-                & (np.abs(solved).max(axis=(3, 4)) <= 1e11 * np.abs(slope).max(axis=3))
+                & (np.abs(solved).max(axis=(3, 4)) <= _MOST_AMPLIFIED * np.abs(slope).max(axis=3))
             )
-            logs.append(
-                np.where(sound | (sign > 0), mass + level + sign * (gain - log_determinant) / 2, np.nan)
-            )
+            log_density = correction + level + sign * (gain - log_determinant) / 2
+            logs.append(np.where(sound | (sign > 0), log_density, np.nan))
         return np.stack(logs)
 
     return at
 
 
 def touched(predictors: Combinations, block: Ints) -> tuple[Matrix, Ints, Ints, Ints]:
-    """The groups' entries as COO; the pairs (block, column) among them, sorted; and each entry's pair."""
+    """Which group effects each block involves.
+
+    Returns the groups' entries as COO; the block and the column of each distinct pair of those, sorted; and
+    each entry's pair.
+    """
     matrices = [sparse.csr_array(group) for group in predictors.groups if group is not None]
     entries = (side_by_side(matrices) if matrices else sparse.csr_array((len(block), 1))).tocoo()
     pairs, pair = np.unique(block[entries.row] * entries.shape[1] + entries.col, return_inverse=True)
@@ -193,7 +129,7 @@ def touched(predictors: Combinations, block: Ints) -> tuple[Matrix, Ints, Ints, 
 def _compressed(
     layout: Layout, predictors: Combinations, root: Floats, block: Ints, slot: Ints
 ) -> tuple[Floats, Combinations]:
-    """QR factors of each block's weighted predictors: (blocks, rows, d) Q, and d combinations each."""
+    """QR of each block's weighted design: Q (blocks, longest block, d), and R as d combinations."""
     entries, owner, column, pair = touched(predictors, block)
     place, fixed = np.arange(len(owner)) - np.searchsorted(owner, owner), predictors.fixed.shape[1]
     matrix = np.zeros((block[-1] + 1, slot.max() + 1, max(fixed + place.max(initial=-1) + 1, 1)))

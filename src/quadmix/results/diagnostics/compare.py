@@ -11,7 +11,6 @@ from quadmix.errors import DataError, QuadmixError
 from quadmix.results.diagnostics.loo import error_of_sum
 from quadmix.results.fit import Fit
 from quadmix.results.parameters import flat_priors
-from quadmix.results.prediction.draw_tables import trials_of
 from quadmix.results.prediction.newdata import own_cells
 from quadmix.results.record import Record
 from quadmix.wording import shown
@@ -80,7 +79,8 @@ def _outcomes(record: Record, data: object) -> pd.DataFrame:
     cells, index = own_cells(record, data, "compare()")
     rows = cells.rows
     counts = 1.0 if rows.frequencies is None else rows.frequencies
-    return pd.DataFrame({"outcomes": rows.y, "trials": trials_of(rows), "frequencies": counts}, index=index)
+    columns = {"outcomes": rows.y, "trials": rows.trials, "frequencies": counts}
+    return pd.DataFrame({name: values for name, values in columns.items() if values is not None}, index=index)
 
 
 def _order(
@@ -88,10 +88,10 @@ def _order(
 ) -> Ints:
     """The position in a fit of each row of the first fit. Raises unless they model the same numbers."""
     both = f"{shown(first)} and {shown(name)}"
-    if record.family != base.family:
+    if record.family.discrete != base.family.discrete:
         raise DataError(
-            f"{both} are of the families {base.family} and {record.family}. A density cannot be compared "
-            "with a probability: fit both in one family."
+            f"{both} are of the families {base.family.name} and {record.family.name}. A density cannot be "
+            "compared with a probability: fit both in one family."
         )
     order, labelled = np.arange(len(found)), all(isinstance(r.encoder, Encoder) for r in (base, record))
     if labelled and not found.index.equals(wanted.index):
@@ -101,7 +101,7 @@ def _order(
             f"{both} were fitted to different rows ({len(wanted):,} and {len(found):,}, told apart by their "
             "index). Fit both to one frame, and drop its incomplete rows first."
         )
-    for column in wanted:
+    for column in wanted.columns.intersection(found.columns):
         if not np.allclose(found[column].to_numpy()[order], wanted[column], 0, 1e-9 * np.ptp(wanted[column])):
             raise DataError(
                 f"{both} have different {column} (of {shown(base.outcome)} and {shown(record.outcome)}), so "

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from quadmix.arrays import Floats, Matrix, totals
 from quadmix.design.rows import Indexed, Rows
@@ -13,11 +12,10 @@ from quadmix.posterior.interface import Draws
 from quadmix.priors.distributions import Fixed
 from quadmix.results.estimates import as_table, cuts, estimates_of_draws
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.draw_tables import noise_variances, trials_of
+from quadmix.results.prediction.draw_tables import trials_of
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 
-_LOGISTIC_VARIANCE = np.pi**2 / 3
 _WORK = 100_000_000  # rows × draws that R² takes on before it uses fewer draws
 _ICC_DRAWS = 10_000
 _ICC_WORK = 50_000_000  # the same for the ICC, in coefficients × draws
@@ -36,25 +34,25 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
     probabilities, factors = cuts(prob), record.factors
     if not factors:
         raise QuadmixError("The model has no grouping factor, and so no intraclass correlation. See r2().")
-    squares, noise = [np.ones((1, 1))] * len(record.terms), 1.0
+    squares = [np.ones((1, 1))] * len(record.terms)
     if rows is not None:
         shares = _shares(rows)
-        squares, noise = [_mean_square(g, shares) for g in rows.groups], float(shares @ noise_variances(rows))
+        squares = [_mean_square(group, shares) for group in rows.groups]
+    noise = _latent_variance(record, record.rows if rows is None else rows)
 
     parts = []
     for batch in _scale_draws(record):
         variances = np.zeros((len(factors), len(batch.sigma)))
         for term, root, square in zip(record.terms, batch.roots, squares, strict=True):
             variances[factors.index(term.factor)] += np.einsum("sik,ij,sjk->s", root, square, root)
-        residual = _LOGISTIC_VARIANCE if record.binomial else noise * batch.sigma**2
-        parts.append(variances / (variances.sum(axis=0) + residual))
+        parts.append(variances / (variances.sum(axis=0) + noise * batch.sigma**2))
     return as_table(estimates_of_draws(np.hstack(parts), probabilities), pd.Index(factors, name="factor"))
 
 
 def r2(cells: Cells, prob: float) -> pd.DataFrame:
     """The variance of the fitted values over that plus the residual variance, draw by draw."""
     record, probabilities, shares = cells.record, cuts(prob), _shares(cells.rows)
-    noise = float(shares @ noise_variances(cells.rows))
+    noise = float(shares @ record.family.sizes(cells.rows))
     cells, shares = _merged(cells, shares)
     simulation = Simulation.balanced(record)
     if len(cells) * simulation.count > _WORK:
@@ -67,13 +65,21 @@ def r2(cells: Cells, prob: float) -> pd.DataFrame:
     return as_table(estimates_of_draws(draws, probabilities), pd.Index(["conditional", "marginal"]))
 
 
+def _latent_variance(record: Record, rows: Rows | None) -> float:
+    """The residual variance on the linear predictor's scale, in units of σ²."""
+    if rows is None or rows.y is None:
+        return record.family.latent_variance(record.moments.y_mean, 1.0)
+    shares = _shares(rows)
+    return record.family.latent_variance(float(shares @ rows.y), float(shares @ record.family.sizes(rows)))
+
+
 def _scale_draws(record: Record) -> Iterator[Draws]:
     """Balanced draws are cheap but keep the scales on the nodes, which are dense only in many dimensions."""
     if sum(not isinstance(prior, Fixed) for term in record.priors.sds for prior in term) > 3:
         return record.posterior.balanced_draws()
-    count = min(
-        max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), _ICC_DRAWS // (4 if record.binomial else 1)
-    )
+    # Under a link each draw has sites to be fitted, so it costs more.
+    most = _ICC_DRAWS // (1 if record.family.link_function.is_identity else 4)
+    count = min(max(_ICC_WORK // record.starts[-1], _FEWEST_DRAWS), most)
     return record.posterior.draws(int(count), np.random.default_rng(0))
 
 
@@ -84,9 +90,10 @@ def _merged(cells: Cells, shares: Floats) -> tuple[Cells, Floats]:
 
 def _spread(simulation: Simulation, cells: Cells, shares: Floats, noise: float) -> tuple[Floats, Floats]:
     """For each draw, the variance of the fitted values over the rows, and the mean residual variance."""
+    family = cells.record.family
     origin, first, second, sigma = np.zeros((4, simulation.count))
     for block in simulation.cells(cells):
-        values = scipy.special.expit(block.values) if cells.record.binomial else block.values
+        values = family.link_function.inverse(block.values)
         if block.rows.start == 0:
             # Measured from the first row, an outcome far from zero loses no digits.
             origin[block.draws], sigma[block.draws] = values[0], block.sigma
@@ -94,7 +101,7 @@ def _spread(simulation: Simulation, cells: Cells, shares: Floats, noise: float) 
         first[block.draws] += shares[block.rows] @ values
         second[block.draws] += shares[block.rows] @ values**2
     variance, mean = np.maximum(second - first**2, 0), origin + first
-    return variance, mean * (1 - mean) - variance if cells.record.binomial else noise * sigma**2
+    return variance, family.residual_variance(mean, variance, noise, sigma)
 
 
 def _shares(rows: Rows) -> Floats:

@@ -32,7 +32,7 @@ class Summary:
         count = len(record.fixed_names)
         fixed = parameters.coefficients(record, count, prob)
         moved = _moved_by_default(record, fixed)
-        units = " (log odds)" if record.binomial else ""
+        units = f" ({record.family.wording.units})" if record.family.wording.units else ""
         self._title = _title(record)
         self._facts = _facts(record)
         self._interval = f"{100 * (1 - prob) / 2:.6g}%", f"{100 * (1 + prob) / 2:.6g}%"
@@ -84,8 +84,7 @@ def _narrowed(tabular: str) -> str:
 
 
 def _title(record: Record) -> str:
-    kind = "logistic" if record.binomial else "linear"
-    return f"Bayesian {kind} {'multilevel model' if record.terms else 'regression'}"
+    return f"Bayesian {record.family.wording.model} {'multilevel model' if record.terms else 'regression'}"
 
 
 def _facts(record: Record) -> list[tuple[str, str]]:
@@ -104,7 +103,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
     unit = "column" if formula is None else "level"
     facts = [
         ("Formula", " ".join((formula or "").split())),
-        ("Family", "binomial, logit link" if record.binomial else "gaussian"),
+        ("Family", record.family.wording.description),
         ("Rows", used),
         *(
             (role.capitalize().replace("Se", "Known se"), name or "given")
@@ -136,7 +135,7 @@ def _notes(record: Record, moved: Sequence[str] | pd.Index) -> list[str]:
             f"{_MARK} The default prior noticeably moves {listing(moved)}. Choose a prior with priors=, "
             "or centre the predictors of an interaction."
         )
-    if record.binary_outcome and not record.binomial:
+    if record.binary_outcome:
         notes.append(
             "The outcome is 0/1, so this is a linear probability model. For a logistic one, use "
             "family='binomial'."
@@ -150,7 +149,7 @@ def _notes(record: Record, moved: Sequence[str] | pd.Index) -> list[str]:
         notes.append(f"Priors: {fewer if defaults else 'all as given'}.")
     else:
         notes.append("Priors: defaults, in the units of the data.")
-    kind = "The posterior is approximate; estimated error" if record.binomial else "Numerical error"
+    kind = record.family.wording.error
     missed = f", above tol={posterior.tol:g}" if posterior.error > posterior.tol else ""
     notes.append(f"Method: {posterior.method}. {kind}: {_rounded_up(posterior.error)} posterior sds{missed}.")
     return notes

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from quadmix.arrays import Floats
 from quadmix.design.rows import Rows
@@ -10,7 +9,6 @@ from quadmix.results.estimates import check_draws
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.record import Record
-from quadmix.solvers.propagation.tilted import log_choices
 
 
 def sample(record: Record, draws: int, seed: Seed) -> pd.DataFrame:
@@ -33,45 +31,26 @@ def parameter_draws(simulation: Simulation) -> Floats:
 
 
 def outcome_draws(simulation: Simulation, cells: Cells, *, response: bool) -> Floats:
-    """(cells, draws): each cell's expected outcome or probability; or, with `response`, a new outcome."""
-    out, rng, rows = np.empty((len(cells), simulation.count)), simulation.noise(), cells.rows
-    noise, trials = np.sqrt(noise_variances(rows))[:, None], trials_of(rows).astype(np.int64)[:, None]
+    """(cells, draws): each cell's expected outcome; or, with `response`, a new outcome."""
+    out, rng, family = np.empty((len(cells), simulation.count)), simulation.noise(), cells.record.family
+    sizes, link = family.sizes(cells.rows), family.link_function
     for block in simulation.cells(cells):
-        values = block.values
-        if cells.record.binomial:
-            scipy.special.expit(values, out=values)
-            if response:
-                values[:] = rng.binomial(trials[block.rows], values)
-        elif response:
-            values += noise[block.rows] * block.sigma * rng.standard_normal(values.shape)
+        values = link.inverse(block.values)
+        if response:
+            values = family.draw(values, sizes[block.rows], block.sigma, rng)
         out[block.rows, block.draws] = values
     return out
 
 
 def log_likelihood_draws(simulation: Simulation, cells: Cells) -> Floats:
     """(cells, draws): the log density of each cell's outcome, with all constants."""
-    assert cells.rows.y is not None
-    out = np.empty((len(cells), simulation.count))
-    outcomes, trials = cells.rows.y[:, None], trials_of(cells.rows)[:, None]
-    noise = np.sqrt(noise_variances(cells.rows))[:, None]
+    out, family, y = np.empty((len(cells), simulation.count)), cells.record.family, cells.rows.y
+    assert y is not None
+    sizes = family.sizes(cells.rows)
     for block in simulation.cells(cells):
-        y, linear = outcomes[block.rows], block.values
-        if cells.record.binomial:
-            n = trials[block.rows]
-            out[block.rows, block.draws] = (
-                log_choices(y, n) + y * linear + n * scipy.special.log_expit(-linear)
-            )
-        else:
-            sd = noise[block.rows] * block.sigma
-            out[block.rows, block.draws] = -(((y - linear) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+        rows = block.rows
+        out[rows, block.draws] = family.log_density(y[rows], block.values, sizes[rows], block.sigma)
     return out
-
-
-def noise_variances(rows: Rows) -> Floats:
-    """Each row's residual variance, in units of sigma² where the model has a sigma."""
-    if rows.se is not None:
-        return rows.se**2
-    return np.ones(len(rows)) if rows.weights is None else 1 / rows.weights
 
 
 def trials_of(rows: Rows) -> Floats:

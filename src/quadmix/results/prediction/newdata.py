@@ -11,6 +11,7 @@ from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.coding.encoder import Encoded, Encoder
 from quadmix.design.frames.conversion import as_frame, column_names, index_names
 from quadmix.design.frames.used_columns import Column
+from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.response import checked, per_row
 from quadmix.design.rows import Indexed
 from quadmix.errors import DataError, QuadmixError, warn
@@ -148,8 +149,10 @@ def _same_rows(record: Record, encoded: Encoded) -> bool:
     assert rows.y is not None
     if any(map(len, encoded.new_levels)):
         return False
-    if record.binomial:
-        return True
+    if not record.family.link_function.is_identity and record.rows is not None:
+        # The moments are on another scale, and the sites belong to the cells in their fitted order.
+        cells, fitted = (distinct_rows(some, some.y, some.trials)[1] for some in (rows, record.rows))
+        return np.array_equal(cells, fitted) and np.array_equal(rows.y, np.asarray(record.rows.y))
     counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
     mean = np.average(rows.y if rows.offset is None else rows.y - rows.offset, weights=counts)
     means = rows.fixed.sums(np.zeros(len(rows), np.intp), 1, counts / counts.sum())[0]

@@ -7,16 +7,17 @@ from quadmix.results.record import Record
 
 
 def scale_of(record: Record, *, response: bool = False) -> str:
-    """The outcome as the formula has it, such as "log(y)"; or "probability" or "successes"."""
-    if record.binomial:
-        return "successes" if response else "probability"
-    return record.outcome
+    """The outcome as the formula has it, such as "log(y)"; or the family's word, such as "probability"."""
+    wording = record.family.wording
+    return (wording.observed if response else wording.expected) or record.outcome
 
 
 def is_transformed(record: Record) -> bool:
     """Whether estimates are of an expression, which a reader could take for the column inside it."""
     encoder = record.encoder
-    return isinstance(encoder, Encoder) and encoder.outcome_column is None and not record.binomial
+    return (
+        isinstance(encoder, Encoder) and encoder.outcome_column is None and not record.family.wording.expected
+    )
 
 
 def mark_scale(table: pd.DataFrame, record: Record, *, response: bool = False) -> pd.DataFrame:

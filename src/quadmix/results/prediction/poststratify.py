@@ -23,7 +23,7 @@ def poststratify(census: Census, prob: float, *, with_cov: bool) -> tuple[pd.Dat
     record, probabilities, index = census.cells.record, cuts(prob), census.index
     if with_cov:
         check_covariance(len(index), "areas", "Poststratify fewer at a time, or use sample_poststratified().")
-    if record.binomial:
+    if not record.family.link_function.is_identity:
         values, covariance = share_estimates(census, probabilities, with_cov=with_cov)
     else:
         combinations = census.mean_rows
@@ -44,7 +44,7 @@ def sample_poststratified(census: Census, draws: int, seed: Seed) -> pd.DataFram
     record = census.cells.record
     check_draws(draws, len(census.index), "areas")
     simulation = Simulation.random(record, draws, seed)
-    if record.binomial:
+    if not record.family.link_function.is_identity:
         values = np.empty((len(census.index), draws))
         for areas, shares in share_draws(simulation, census):
             values[areas] = shares

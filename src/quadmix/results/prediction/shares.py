@@ -1,20 +1,20 @@
-"""Poststratified shares of a binomial model: weighted means of the cells' probabilities.
+"""Poststratified shares under a link: weighted means of the cells' expected outcomes.
 
 A share is not linear in the coefficients, so it is summarised over draws. But it moves closely with the
-probability at the area's mean design row, its guide, whose posterior the mixture gives exactly. What the
+expected outcome at the area's mean design row, its guide, whose posterior the mixture gives exactly. What the
 draws get wrong about the guide is taken out of the share, which removes most of the Monte Carlo error.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.families.links import Link
 from quadmix.posterior.interface import Combinations, Posterior
+from quadmix.results.estimates import expected_moments
 from quadmix.results.prediction.census import Census
-from quadmix.results.prediction.inverse_link import probability_moments
 from quadmix.results.prediction.simulation import Simulation
 
 _AREA_DRAWS = 1 << 22  # numbers held at once
@@ -29,7 +29,9 @@ def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) ->
     for areas, draws in share_draws(simulation, census):
         guide = mean_rows.take(areas)
         linear = simulation.matrix(guide, census.cells.new_levels)
-        values[areas] = _guided(record.posterior, guide, linear, draws, probabilities)
+        values[areas] = _guided(
+            record.posterior, record.family.link_function, guide, linear, draws, probabilities
+        )
         if with_cov:
             draws -= draws.mean(axis=1, keepdims=True)
             scaled.append(draws * (values[areas, 1] / np.sqrt((draws**2).sum(axis=1) + _TINY))[:, None])
@@ -41,6 +43,8 @@ def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) ->
 
 def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice, Floats]]:
     """One run of areas after another, with (areas, draws) of their shares."""
+    link = simulation.record.family.link_function
+    inverse_link = link.rough_inverse if simulation.seed is None else link.inverse
     positions, inverse = census.cells.distinct()
     shape = (len(census.index), len(positions))
     shares = sparse.csr_array((census.shares, (census.areas, inverse)), shape=shape)
@@ -59,21 +63,24 @@ def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice,
                 areas: Ints = np.unique(part.indices).astype(np.intp)
                 weights[block.rows.start] = areas, part[areas]
             areas, matrix = weights[block.rows.start]
-            # Summaries of draws are good to three digits, so single precision loses them nothing.
-            chances = _expit(block.values.astype(np.float32) if simulation.seed is None else block.values)
-            out[areas, block.draws] += matrix @ chances
-        yield slice(start, start + len(out)), np.minimum(out, 1, out=out)
+            out[areas, block.draws] += matrix @ inverse_link(block.values)
+        yield slice(start, start + len(out)), np.clip(out, *link.bounds, out=out)
 
 
 def _guided(
-    posterior: Posterior, guide: Combinations, linear: Floats, draws: Floats, probabilities: Floats
+    posterior: Posterior,
+    link: Link,
+    guide: Combinations,
+    linear: Floats,
+    draws: Floats,
+    probabilities: Floats,
 ) -> Floats:
-    """(areas, 5), from draws of the shares and of their guides' log odds: a control variate."""
-    exact_mean, exact_sd = probability_moments(posterior.components(guide))
-    chances = scipy.special.expit(linear)
+    """(areas, 5), from draws of the shares and of their guides' predictors: a control variate."""
+    exact_mean, exact_sd = expected_moments(posterior, link, guide)
+    guides = link.inverse(linear)
     mean, variance = draws.mean(axis=1), draws.var(axis=1)
-    drawn_mean, drawn_variance = chances.mean(axis=1), chances.var(axis=1)
-    covariance = ((draws - mean[:, None]) * (chances - drawn_mean[:, None])).mean(axis=1)
+    drawn_mean, drawn_variance = guides.mean(axis=1), guides.var(axis=1)
+    covariance = ((draws - mean[:, None]) * (guides - drawn_mean[:, None])).mean(axis=1)
     slope = covariance / (drawn_variance + _TINY)
     unexplained = np.maximum(variance - slope * covariance, 0)
 
@@ -87,16 +94,8 @@ def _guided(
     below, above = (np.take_along_axis(ordered, r.astype(np.intp), 1) for r in (ranks, np.ceil(ranks)))
     return np.column_stack(
         [
-            np.clip(mean + slope * (exact_mean - drawn_mean), 0, 1),
+            np.clip(mean + slope * (exact_mean - drawn_mean), *link.bounds),
             np.sqrt(unexplained + (slope * exact_sd) ** 2),
             below + (above - below) * (ranks % 1),
         ]
     )
-
-
-def _expit(values: Floats) -> Floats:
-    """In place, and with NumPy's vectorised exp, which is faster than SciPy's expit."""
-    with np.errstate(over="ignore"):
-        np.exp(np.negative(values, out=values), out=values)
-    values += 1
-    return np.reciprocal(values, out=values)

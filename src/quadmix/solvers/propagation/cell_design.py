@@ -1,4 +1,4 @@
-"""The distinct cells of a binomial model, and their cross-products under many sets of weights at once."""
+"""The distinct cells of a model, and their cross-products under many sets of weights at once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.families.likelihood import Likelihood
 from quadmix.solvers.linalg import dense, product, row_products, scale_rows
 
 _MOST_PAIRS = 20_000_000
@@ -16,8 +17,7 @@ _MOST_PAIRS = 20_000_000
 class CellDesign:
     """Cell i has the linear predictor effects[:, i] · u[codes[i]] + columns[i] · (β, 1)."""
 
-    successes: Floats
-    trials: Floats
+    likelihood: Likelihood
     codes: Ints
     levels: int
     effects: Floats  # (q, cells)

@@ -9,7 +9,6 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from quadmix.arrays import Floats
@@ -53,16 +52,9 @@ def level_correction(
     )
     for some in batches(len(nodes), BLOCK / 64 / mean.size):
         eta = mean + np.tensordot(nodes[some], loads, 1)
-        exact = np.exp(
-            np.minimum(log_ratio(cells.successes, cells.trials, sites, eta) - tilted.log_mass, 50.0)
-        )
+        exact = np.exp(np.minimum(log_ratio(cells.likelihood, sites, eta) - tilted.log_mass, 50.0))
         ratios = np.maximum(1 - share + share * exact, 1e-100)
-        scores = (
-            cells.successes[:, None]
-            - cells.trials[:, None] * scipy.special.expit(eta)
-            - sites.shift
-            + sites.precision * eta
-        )
+        scores = cells.likelihood.slope(eta) - sites.slope(eta)
         for weight, ratio, slope in zip(weights[some], ratios, share * exact * scores, strict=True):
             together = weight * np.exp(np.minimum(by_level @ np.log(ratio), 200.0))
             joint += together

@@ -20,7 +20,7 @@ from quadmix.arrays import Floats, Ints, systematic_sample, totals
 from quadmix.integration.target import Nodes, moments
 from quadmix.progress import batches
 from quadmix.solvers.linalg import BLOCK
-from quadmix.solvers.propagation.propagation_solver import LogisticSolver
+from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 
 _NODES = 8
 _PAIRED = 300  # cells
@@ -35,7 +35,7 @@ class Neglected(NamedTuple):
     skewness: float  # the largest of any coefficient
 
 
-def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
+def neglected(solver: PropagationSolver, nodes: Nodes) -> Neglected:
     """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
     influence = moments(solver, nodes).influence
     picks, copies = np.unique(systematic_sample(influence, _NODES), return_counts=True)
@@ -72,7 +72,7 @@ def neglected(solver: LogisticSolver, nodes: Nodes) -> Neglected:
 class _Cumulants:
     """The cells at one node. Coefficients are ordered β first, then effect a of level j at a J + j."""
 
-    def __init__(self, solver: LogisticSolver, roots: list[Floats]) -> None:
+    def __init__(self, solver: PropagationSolver, roots: list[Floats]) -> None:
         self.cells = cells = solver.cells
         sites = solver.settle(roots, 1).sites
         found = solver.solve(roots, sites)

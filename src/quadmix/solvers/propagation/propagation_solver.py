@@ -1,4 +1,4 @@
-"""The binomial model at a node, by expectation propagation.
+"""A model that is not Gaussian at a node, by expectation propagation.
 
 Each cell's likelihood is replaced by a Gaussian site, so a pass is a weighted Gaussian solve by the same
 elimination as everywhere else. Unlike Laplace's method, which fits the mode, the sites match means and
@@ -49,7 +49,7 @@ class Settled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LogisticSolver(OnScaleSpace):
+class PropagationSolver(OnScaleSpace):
     """A `Solver`. `frozen` is the Gaussian model of the sites at the mode, which sketches the density."""
 
     cells: CellDesign
@@ -64,7 +64,7 @@ class LogisticSolver(OnScaleSpace):
     def budget(self) -> int:
         return int(
             np.clip(
-                3e11 / (3000 * len(self.cells.trials) + 10 * self._size * len(self.frozen.lead.within)),
+                3e11 / (3000 * len(self.cells.likelihood) + 10 * self._size * len(self.frozen.lead.within)),
                 2048,
                 65_536,
             )
@@ -91,7 +91,7 @@ class LogisticSolver(OnScaleSpace):
         for rows in self._batches(len(points), "Integrating"):
             own = [root[rows] for root in roots]
             settled = self.settle(own, rows.stop - rows.start)
-            if memory is not None and len(points) * len(self.cells.trials) <= _REMEMBERED:
+            if memory is not None and len(points) * len(self.cells.likelihood) <= _REMEMBERED:
                 memory[points[rows].tobytes()] = settled
             density[rows] += settled.log_mass
             if self.by_level:
@@ -133,7 +133,7 @@ class LogisticSolver(OnScaleSpace):
         return self.space.roots(points, self.space.log_scales(points)[0])[0]
 
     def _batches(self, count: int, label: str) -> Iterator[slice]:
-        return batches(count, min(BLOCK / self._size, 150_000 / len(self.cells.trials) + 1), label)
+        return batches(count, min(BLOCK / self._size, 150_000 / len(self.cells.likelihood) + 1), label)
 
     def settle(self, roots: list[Floats], count: int, precision: float | None = None) -> Settled:
         """Pass over the cells until each node's sites stop moving."""
@@ -157,7 +157,7 @@ class LogisticSolver(OnScaleSpace):
             step = (mean - last_mean) / sd if number else last_step
             turn = (step * last_step).sum(axis=0) / ((last_step**2).sum(axis=0) + 1e-300)
             damping = np.where(turn < -0.3, np.maximum(damping / (1 - turn.clip(-2, 0)), 0.1), damping)
-            fresh = updated(cells.successes, cells.trials, sites, mean, sd, tilted)
+            fresh = updated(cells.likelihood, sites, mean, sd, tilted)
             sites = (
                 fresh
                 if (damping == 1).all()
@@ -240,7 +240,7 @@ class LogisticSolver(OnScaleSpace):
         variance = cells.quadratic(covariance) + cells.lead_pairs @ own.reshape(-1, count)
         variance += cells.cross_pairs @ (2 * across.reshape(count, -1).T)
         sd = np.sqrt(np.maximum(variance, 1e-12))
-        return mean, sd, tilt(cells.successes, cells.trials, sites, mean, sd)
+        return mean, sd, tilt(cells.likelihood, sites, mean, sd)
 
 
 def _loadings(variance: Floats, rows: Floats) -> Floats:

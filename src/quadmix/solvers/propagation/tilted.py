@@ -1,118 +1,237 @@
-"""The binomial likelihood of each cell against the Gaussian site that stands in for it.
+"""The likelihood of each cell against the Gaussian site that stands in for it.
 
 A site is exp(shift · η − precision · η² / 2). With q the present marginal of the cell's linear predictor η,
-the tilted distribution is q · likelihood / site. Expectation propagation moves each site until the tilted
-distribution has the mean and variance of q.
+q / site is the cavity, and cavity · likelihood is the tilted distribution. Expectation propagation moves each
+site until the tilted distribution has the mean and variance of q.
+
+Arrays are (cells, N), for N values of the scales.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Ints
+from quadmix.families.likelihood import Likelihood
 from quadmix.progress import batches
 
-_LEAST_PRECISION = 1e-8
-# Gauss–Hermite sizes, each with the largest sd and the largest sd · leverage that it serves.
+_LEAST_PRECISION = 1e-8  # of a site, so that it can be written as a Gaussian observation
+_LEAST_VARIANCE = 1e-6  # of a tilted distribution over its marginal's, so one pass cannot pin a predictor
+_BATCH = 30_000  # numbers that stay in the processor's cache
+# Gauss–Hermite sizes, each with the largest sd and the largest sd · leverage that it serves, with the sd in
+# units of the likelihood's `smoothness`. The second is about the tilted distribution's skewness.
 _HERMITE = ((4, 0.45, 0.06), (8, 1.0, 0.3), (16, 1.8, 0.7))
 # A wider or more lopsided cell takes an even grid over ±10 sds, with steps of about one logit.
 _EVEN = ((41, 2.2), (81, 4.5), (161, 9.0), (481, np.inf))
+_EVEN_REACH = 10.0
+_OFF_CENTRE = 0.3  # sds between a rule's centre and the mode. At this, four nodes miss a variance by 1e-4.
+_MISSED = 0.8  # sds between a rule's centre and the mean that it finds, past which it is not to be trusted
+_NEGLIGIBLE = 18.0  # a grid ends where the log density has fallen this far: by a factor of 1e-8
+_LEAST_CAVITY = 1e-12  # its precision over the marginal's. Less than this is rounding.
 
 
 class Sites(NamedTuple):
     precision: Floats  # (cells, N)
     shift: Floats
 
+    def log_density(self, eta: Floats) -> Floats:
+        """The log of each site at predictors (..., cells, N), as a new array."""
+        logs = self.precision / -2 * eta
+        logs += self.shift
+        logs *= eta
+        return logs
+
+    def slope(self, eta: Floats) -> Floats:
+        """The derivative of `log_density`."""
+        return self.shift - self.precision * eta
+
 
 class Tilted(NamedTuple):
-    log_mass: Floats  # (cells, N)
-    moments: Floats  # (4, cells, N) of (η − mean) / sd
+    log_mass: Floats  # (cells, N) the log of the integral of q · likelihood / site
+    moments: Floats  # (4, cells, N) the means of z, z², z³ and z⁴, where z = (η − q's mean) / q's sd
 
     @property
     def variance(self) -> Floats:
-        variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, 1e-6)
+        """Of z."""
+        variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, _LEAST_VARIANCE)
         return variance
 
     @property
     def cumulants(self) -> tuple[Floats, Floats]:
-        """The third and fourth, once the first two match."""
+        """The third and fourth of z, to first order in its mean, which is zero once sites have settled."""
         first, second, third, fourth = self.moments
         return third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
 
 
-def log_choices(successes: Floats, trials: Floats) -> Floats:
-    """The logs of the binomial coefficients."""
-    logs: Floats = (
-        scipy.special.gammaln(trials + 1)
-        - scipy.special.gammaln(successes + 1)
-        - scipy.special.gammaln(trials - successes + 1)
-    )
+def first_sites(likelihood: Likelihood) -> Sites:
+    """Each cell's likelihood as a Gaussian around its own rough estimate: (cells, 1)."""
+    estimate, precision = likelihood.rough_fit()
+    return Sites(precision[:, None], (precision * estimate)[:, None])
+
+
+def log_ratio(likelihood: Likelihood, sites: Sites, eta: Floats) -> Floats:
+    """The log of likelihood over site, at predictors (..., cells, N)."""
+    logs = likelihood.log_density(eta)
+    logs -= sites.log_density(eta)
     return logs
 
 
-def log_ratio(successes: Floats, trials: Floats, sites: Sites, eta: Floats) -> Floats:
-    """The log of likelihood over site, at (nodes, cells, N) predictors."""
-    logs: Floats = (successes[:, None] - sites.shift + sites.precision / 2 * eta) * eta
-    logs -= trials[:, None] * (np.maximum(eta, 0.0) + np.log(1 + np.exp(-np.abs(eta))))
-    return logs
+def tilt(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats) -> Tilted:
+    """The mass and moments of each tilted distribution, by quadrature. `mean` and `sd` are those of q."""
+    return (_on_marginal if likelihood.bounded_slope else _on_mode)(likelihood, sites, mean, sd)
+
+
+def updated(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats, tilted: Tilted) -> Sites:
+    """Moment matching: the sites that would give each marginal its tilted mean and variance.
+
+    A site's natural parameters move by the tilted distribution's less the marginal's.
+    """
+    offset, variance = tilted.moments[0], tilted.variance
+    change = np.maximum((1 / variance - 1) / sd**2, _LEAST_PRECISION - sites.precision)
+    precision, shift = sites.precision + change, sites.shift + offset * (1 / sd + change * sd) + change * mean
+    if not likelihood.bounded_slope:
+        return Sites(precision, shift)
+    # Far from the solution a short rule on the marginal misses the tilted mass. Newton's step is safe there.
+    cell, node = np.nonzero((np.abs(offset) > _MISSED) & (sd < _HERMITE[-1][1]))
+    if len(cell):
+        # A logistic curve averaged over a Gaussian is nearly that curve, flattened by (1 + π sd² / 8)^½.
+        middle, flattening = mean[cell, node], (1 + np.pi / 8 * sd[cell, node] ** 2) ** -0.5
+        slope, curvature = likelihood.take(cell).derivatives((flattening * middle)[:, None])
+        precision[cell, node] = np.maximum(flattening * curvature[:, 0], _LEAST_PRECISION)
+        shift[cell, node] = slope[:, 0] + precision[cell, node] * middle
+    return Sites(precision, shift)
+
+
+def _on_marginal(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats) -> Tilted:
+    """The mean of z^k · likelihood / site under q, by a rule for q itself."""
+    widest = sd.max(axis=1)
+    tiers = _hermite_tiers(widest, (sites.precision * sd * sd * sd).max(axis=1))
+    tiers = np.where(tiers < 0, len(_HERMITE) + np.searchsorted([most for _, most in _EVEN], widest), tiers)
+    log_mass, moments = np.empty(mean.shape), np.empty((4, *mean.shape))
+    for cells, nodes, powers in _by_rule(tiers, mean.shape[1]):
+        eta = sd[cells] * nodes
+        eta += mean[cells]
+        logs = log_ratio(likelihood.take(cells), Sites(*(part[cells] for part in sites)), eta)
+        log_mass[cells], moments[:, cells] = _integrated(logs, powers)
+    return Tilted(log_mass, moments)
+
+
+class _Local(NamedTuple):
+    """Tilted distributions around a centre each, where the cavity's log is pull · d − precision · d² / 2."""
+
+    likelihood: Likelihood
+    centre: Floats
+    pull: Floats
+    precision: Floats
+
+    def take(self, cells: Ints) -> "_Local":
+        return _Local(
+            self.likelihood.take(cells), self.centre[cells], self.pull[cells], self.precision[cells]
+        )
+
+    def log_density(self, step: Floats) -> Floats:
+        """At centre + step, less that at the centre: (..., cells, N)."""
+        logs = self.likelihood.log_change(self.centre, step)
+        logs += Sites(self.precision, self.pull).log_density(step)
+        return logs
+
+    def ends(self, width: Floats) -> Floats:
+        """The steps down and up at which the density becomes negligible: (2, cells, N).
+
+        By bisection of the log of the step, between 1/64 and 256 widths, to within 8%.
+        """
+        step, factor = np.array([-2 * width, 2 * width]), 2.0**7
+        for _ in range(7):
+            factor **= 0.5
+            step *= np.where(self.log_density(step) > -_NEGLIGIBLE, factor, 1 / factor)
+        return step * factor
+
+
+def _on_mode(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats) -> Tilted:
+    """Adaptive Gauss–Hermite quadrature: a rule for the Laplace approximation of the tilted distribution.
+
+    One that is too wide or too skewed for that takes the trapezoid rule between its ends instead.
+    """
+    marginal = 1 / (sd * sd)
+    cavity, pull = np.maximum(marginal - sites.precision, _LEAST_CAVITY * marginal), -sites.slope(mean)
+    slope, curvature = likelihood.derivatives(mean)
+    # Once the sites have nearly settled, the marginal's mean is near enough to the mode.
+    centre, far = mean.copy(), np.nonzero((slope + pull) ** 2 > _OFF_CENTRE**2 * (curvature + cavity))
+    if len(far[0]):
+        some = likelihood.take(far[0])
+        mode = some.tilted_mode(*(values[far][:, None] for values in (mean, pull, cavity)))
+        centre[far], curvature[far] = mode[:, 0], some.derivatives(mode)[1][:, 0]
+    moved, width = centre - mean, 1 / np.sqrt(curvature + cavity)
+    local = _Local(likelihood, centre, pull - cavity * moved, cavity)
+
+    reach = width / likelihood.smoothness
+    tiers = _hermite_tiers(reach.max(axis=1), (curvature * width * width * reach).max(axis=1))
+    middle = np.zeros(mean.shape)  # of each rule, from the centre
+    if len(wide := np.flatnonzero(tiers < 0)):
+        low, high = local.take(wide).ends(width[wide])
+        # The trapezoid rule's error falls exponentially once a step is within the finest feature.
+        steps = ((high - low) / np.minimum(width[wide], likelihood.smoothness)).max(axis=1)
+        tiers[wide] = len(_HERMITE) + np.searchsorted([size for size, _ in _EVEN[:-1]], steps)
+        middle[wide], width[wide] = (high + low) / 2, (high - low) / (2 * _EVEN_REACH)
+
+    log_mass, moments = np.empty(mean.shape), np.empty((4, *mean.shape))
+    for cells, nodes, powers in _by_rule(tiers, mean.shape[1]):
+        step = width[cells] * nodes
+        step += middle[cells]
+        logs = local.take(cells).log_density(step)
+        logs += nodes * nodes / 2  # the weights hold a standard normal density
+        log_mass[cells], moments[:, cells] = _integrated(logs, powers)
+    stretch = width / sd
+    log_mass += likelihood.log_density(centre) - sites.log_density(mean)
+    log_mass += (pull - cavity * moved / 2) * moved + np.log(stretch)
+    return Tilted(log_mass, _affine_moments(moments, (moved + middle) / sd, stretch))
+
+
+def _affine_moments(moments: Floats, offset: Floats, stretch: Floats) -> Floats:
+    """The first four moments of offset + stretch · x, in place of those of x: (4, cells, N).
+
+    The binomial theorem, built up as Pascal's triangle is.
+    """
+    for order in range(4):
+        moments[order:] *= stretch
+    for order in range(4):
+        for higher in range(3, order - 1, -1):
+            moments[higher] += offset * moments[higher - 1] if higher else offset
+    return moments
+
+
+def _hermite_tiers(widest: Floats, lopsided: Floats) -> Ints:
+    """The shortest rule of `_HERMITE` that serves each cell, or −1: (cells,)."""
+    tiers = np.full(len(widest), -1)
+    for tier, (_, most_sd, most_skew) in reversed(list(enumerate(_HERMITE))):
+        tiers[(widest < most_sd) & (lopsided < most_skew)] = tier
+    return tiers
+
+
+def _by_rule(tiers: Ints, count: int) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Batches of the cells that share a rule, each with that `_rule`."""
+    for tier in np.flatnonzero(np.bincount(tiers)).tolist():
+        cells, (nodes, powers) = np.flatnonzero(tiers == tier), _rule(tier)
+        for some in batches(len(cells), _BATCH / (len(nodes) * count)):
+            yield cells[some], nodes, powers
 
 
 @cache
 def _rule(tier: int) -> tuple[Floats, Floats]:
-    """Nodes for a standard normal, and (5, nodes) their weights times their powers."""
+    """Nodes (nodes, 1, 1) for a standard normal, and (5, nodes) their weights times their powers."""
     if tier < len(_HERMITE):
         nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE[tier][0])
     else:
-        nodes = np.linspace(-10, 10, _EVEN[tier - len(_HERMITE)][0])
+        nodes = np.linspace(-_EVEN_REACH, _EVEN_REACH, _EVEN[tier - len(_HERMITE)][0])
         weights = np.exp(-(nodes**2) / 2)
     return nodes[:, None, None], weights / weights.sum() * nodes ** np.arange(5)[:, None]
 
 
-def first_sites(successes: Floats, trials: Floats) -> Sites:
-    share = (successes + 0.5) / (trials + 1)
-    precision = trials * share * (1 - share)
-    return Sites(precision[:, None], (precision * np.log(share / (1 - share)))[:, None])
-
-
-def tilt(successes: Floats, trials: Floats, sites: Sites, mean: Floats, sd: Floats) -> Tilted:
-    widest, lopsided = sd.max(axis=1), (sites.precision * sd * sd * sd).max(axis=1)
-    tiers = len(_HERMITE) + np.searchsorted([most for _, most in _EVEN], widest)
-    for tier, (_, most_sd, most_skew) in reversed(list(enumerate(_HERMITE))):
-        tiers[(widest < most_sd) & (lopsided < most_skew)] = tier
-    log_mass, moments = np.empty(mean.shape), np.empty((4, *mean.shape))
-    for tier in np.flatnonzero(np.bincount(tiers)).tolist():
-        cells, (nodes, powers) = np.flatnonzero(tiers == tier), _rule(tier)
-        for some in batches(len(cells), 30_000 / (len(nodes) * mean.shape[1])):
-            own = cells[some]
-            logs = log_ratio(
-                successes[own],
-                trials[own],
-                Sites(*(part[own] for part in sites)),
-                mean[own] + sd[own] * nodes,
-            )
-            top = logs.max(axis=0)
-            logs -= top
-            sums = (powers @ np.exp(logs, out=logs).reshape(len(nodes), -1)).reshape(5, *top.shape)
-            log_mass[own], moments[:, own] = top + np.log(sums[0]), sums[1:] / sums[0]
-    return Tilted(log_mass, moments)
-
-
-def updated(
-    successes: Floats, trials: Floats, sites: Sites, mean: Floats, sd: Floats, tilted: Tilted
-) -> Sites:
-    """The sites that would give each marginal its tilted moments."""
-    offset, variance = tilted.moments[0], tilted.variance
-    change = np.maximum((1 / variance - 1) / sd**2, _LEAST_PRECISION - sites.precision)
-    precision, shift = sites.precision + change, sites.shift + offset * (1 / sd + change * sd) + change * mean
-    # Far from the solution a short rule misses the tilted mass. Newton's step is safe there.
-    cell, node = np.nonzero((np.abs(offset) > 0.8) & (sd < 1.8))
-    if len(cell):
-        middle, flattening = mean[cell, node], (1 + np.pi / 8 * sd[cell, node] ** 2) ** -0.5
-        chance = scipy.special.expit(flattening * middle)
-        precision[cell, node] = np.maximum(
-            trials[cell] * flattening * chance * (1 - chance), _LEAST_PRECISION
-        )
-        shift[cell, node] = successes[cell] - trials[cell] * chance + precision[cell, node] * middle
-    return Sites(precision, shift)
+def _integrated(logs: Floats, powers: Floats) -> tuple[Floats, Floats]:
+    """The log mass and the four moments of exp(logs) under a rule. Overwrites `logs` (nodes, cells, N)."""
+    top = logs.max(axis=0)
+    logs -= top
+    sums = (powers @ np.exp(logs, out=logs).reshape(len(logs), -1)).reshape(5, *top.shape)
+    return top + np.log(sums[0]), sums[1:] / sums[0]

@@ -1,0 +1,194 @@
+"""The interface of a family: everything that the rest of the package may ask about a kind of outcome.
+
+Each row has an outcome y, a linear predictor η, and a known *size* on which the outcome's distribution also
+depends: its trials, or its relative variance. Arrays of draws are (rows, draws), and what belongs to a row is
+a column (rows, 1) beside them. A family with several predictors or expected values a row puts that axis
+first, as in `likelihood.py`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats, Ints
+from quadmix.families.likelihood import Likelihood
+from quadmix.families.links import Link
+
+
+class Observations(Protocol):
+    """The numbers that go with each row, (rows,) each, or None where they were not given."""
+
+    def __len__(self) -> int: ...
+
+    @property
+    def weights(self) -> Floats | None: ...
+
+    @property
+    def se(self) -> Floats | None: ...
+
+    @property
+    def trials(self) -> Floats | None: ...
+
+
+class OutcomeColumn(NamedTuple):
+    """The left side of a formula, or one argument of its cbind()."""
+
+    text: str  # as written
+    name: str  # without backticks
+    values: Floats
+
+
+class Fitted(NamedTuple):
+    """Each row beside its linear predictor's posterior at a central value of the scales: (rows,) each."""
+
+    y: Floats
+    copies: Floats
+    mean: Floats
+    variance: Floats
+
+
+class Wording(NamedTuple):
+    """What summaries, tables, plots and messages say of a family."""
+
+    model: str  # "Bayesian ... regression"
+    description: str  # the summary's line "Family"
+    without_sigma: str  # "... has no sigma"
+    units: str = ""  # of the coefficients, where they are not the outcome's
+    expected: str | None = None  # the scale of an expected outcome; None for the formula's left side
+    observed: str | None = None  # that of a new outcome
+    separation: str = ""  # what a column does that leaves a flat prior improper: "x can ..."
+    error: str = "The posterior is approximate; estimated error"
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A distribution for the outcome, with its link.
+
+    Its fields are the user's options, and all that a saved fit holds of it. The other members are not public.
+    """
+
+    name: ClassVar[str]
+    discrete: ClassVar[bool] = True  # whether `log_density` is the log of a probability
+    # Whether one row a level leaves a group's sd to the prior, even with no sigma to be confused with.
+    hides_row_effects: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def link_function(self) -> Link:
+        """The link."""
+
+    @property
+    @abstractmethod
+    def wording(self) -> Wording:
+        """Its words."""
+
+    # Reading the outcome
+
+    @abstractmethod
+    def check_arguments(self, given: Collection[str], columns: int) -> None:
+        """Refuse those of weights, se and trials that do not apply, and a cbind() of `columns` > 1."""
+
+    def check_labels(self, text: str, name: str, levels: pd.Index) -> None:
+        """Refuse an outcome of text labels, where there is more to say than that it holds no numbers."""
+        return
+
+    @abstractmethod
+    def read(self, columns: Sequence[OutcomeColumn], trials: Floats | None) -> dict[str, Floats]:
+        """The checked outcome as "y", and "trials" if the family has them."""
+
+    def sizes(self, rows: Observations) -> Floats:
+        """Each row's size: (rows,)."""
+        return np.ones(len(rows))
+
+    # Fitting
+
+    def has_sigma(self, given: Collection[str]) -> bool:
+        """Whether the model has a residual sd, when the arguments `given` are in use."""
+        return False
+
+    @abstractmethod
+    def default_tol(self, scales: int) -> float:
+        """The error to aim for, in posterior sds, with so many free scale parameters."""
+
+    @property
+    def non_conjugate(self) -> "NonConjugate | None":
+        """Itself, if Gaussian sites must stand in for its likelihood; None if the fit is exact."""
+        return None
+
+    def accuracy_advice(self, error: float) -> str:
+        """What to do about a numerical error above `tol`."""
+        return "Tighter priors on the scales, centred predictors or fewer terms usually help."
+
+    # Results
+
+    @abstractmethod
+    def log_density(self, y: Floats, eta: Floats, size: Floats, sigma: Floats) -> Floats:
+        """log p(y | η, σ) with all constants: (rows, draws), from y and size (rows,) and σ (draws,)."""
+
+    @abstractmethod
+    def draw(self, mean: Floats, size: Floats, sigma: Floats, rng: np.random.Generator) -> Floats:
+        """New outcomes (rows, draws), from expected values μ (rows, draws), size (rows,) and σ (draws,)."""
+
+    @abstractmethod
+    def residual_variance(self, mean: Floats, variance: Floats, size: float, sigma: Floats) -> Floats:
+        """E Var(y | μ) of one trial or row, over rows whose μ has this mean and variance: (draws,) each.
+
+        `size` is the rows' mean size.
+        """
+
+    @abstractmethod
+    def latent_variance(self, y: float, size: float) -> float:
+        """The residual variance on the scale of η, in units of σ², at the rows' mean outcome and size."""
+
+
+class NonConjugate(Family):
+    """A family whose likelihood is not Gaussian in η, so that Gaussian sites stand in for it."""
+
+    how_to_merge_rows: ClassVar[str]  # for data too large for memory
+    _hard_data: ClassVar[str]  # the kind of data on which the sites do poorly
+    _USUAL_ERROR = 0.05  # in posterior sds: what the sites reach on all but sparse data
+
+    @property
+    def non_conjugate(self) -> "NonConjugate":
+        return self
+
+    def default_tol(self, scales: int) -> float:
+        return self._USUAL_ERROR
+
+    def accuracy_advice(self, error: float) -> str:
+        if error < self._USUAL_ERROR:
+            return f"A {self.name} posterior is approximate, and a smaller tol cannot refine that part."
+        return f"{self._hard_data} make the approximation poor; tighter priors help."
+
+    @abstractmethod
+    def likelihood(self, y: Floats, size: Floats) -> Likelihood:
+        """The likelihood of rows or cells, from their outcomes and sizes (rows,)."""
+
+    @abstractmethod
+    def check_variation(self, outcome: str, cells: Likelihood) -> None:
+        """Refuse an outcome that is at the same end of its range in every row."""
+
+    @abstractmethod
+    def prior_scale(self, cells: Likelihood, offset: Floats | None) -> tuple[float, float]:
+        """A centre and a spread for η less the offset, which default priors take as the outcome's."""
+
+    def check_fit(self, outcome: str, fitted: Callable[[], Fitted]) -> None:
+        """Warn if the rows plainly contradict the family."""
+        return
+
+    @abstractmethod
+    def predictive(
+        self, mean: Floats, sd: Floats, size: Floats, draws: Callable[[Ints], Floats], probabilities: Floats
+    ) -> Floats:
+        """The mean, sd and quantiles of new outcomes: (rows, 2 + probabilities).
+
+        `mean` and `sd` (rows,) are the posterior's of μ, and `draws` gives (rows, draws) of μ for some rows.
+        """
+
+    def log_density(self, y: Floats, eta: Floats, size: Floats, sigma: Floats) -> Floats:
+        rows = self.likelihood(y, size)
+        return rows.log_density(eta) + rows.log_constants()[:, None]

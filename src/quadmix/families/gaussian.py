@@ -1,0 +1,76 @@
+"""A continuous outcome: y ~ N(η, σ² · size)."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.errors import FormulaError
+from quadmix.families.family import Family, Observations, OutcomeColumn, Wording
+from quadmix.families.links import Identity, Link
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """A continuous outcome with normal noise: ``y ~ N(eta, sigma² / w)``. The default family.
+
+    Examples
+    --------
+    >>> import quadmix as qm
+    >>> fit = qm.fit("Reaction ~ Days", qm.datasets.load("sleepstudy"), family=qm.Gaussian())
+    >>> list(fit.scales().index)
+    ['sigma']
+    """
+
+    name = "gaussian"
+    discrete = False
+
+    @property
+    def link_function(self) -> Link:
+        return Identity()
+
+    @property
+    def wording(self) -> Wording:
+        return Wording(
+            model="linear",
+            description="gaussian",
+            without_sigma="a model with known standard errors",
+            error="Numerical error",
+        )
+
+    def check_arguments(self, given: Collection[str], columns: int) -> None:
+        if "trials" in given or columns > 1:
+            raise FormulaError(
+                "trials= and cbind(yes, no) are for counts of successes. Add family='binomial'."
+            )
+
+    def read(self, columns: Sequence[OutcomeColumn], trials: Floats | None) -> dict[str, Floats]:
+        return {"y": columns[0].values}
+
+    def sizes(self, rows: Observations) -> Floats:
+        """Each row's residual variance, in units of σ² where the model has a σ."""
+        if rows.se is not None:
+            return rows.se**2
+        return np.ones(len(rows)) if rows.weights is None else 1 / rows.weights
+
+    def has_sigma(self, given: Collection[str]) -> bool:
+        return "se" not in given
+
+    def default_tol(self, scales: int) -> float:
+        """A grid is cheap to refine in three dimensions and dear in four. Past that, scales are sampled."""
+        return 0.05 if scales > 4 else 1e-3 if scales == 4 else 1e-8
+
+    def log_density(self, y: Floats, eta: Floats, size: Floats, sigma: Floats) -> Floats:
+        sd = np.sqrt(size)[:, None] * sigma
+        logs: Floats = -(((y[:, None] - eta) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+        return logs
+
+    def draw(self, mean: Floats, size: Floats, sigma: Floats, rng: np.random.Generator) -> Floats:
+        return mean + np.sqrt(size)[:, None] * sigma * rng.standard_normal(mean.shape)
+
+    def residual_variance(self, mean: Floats, variance: Floats, size: float, sigma: Floats) -> Floats:
+        return size * sigma**2
+
+    def latent_variance(self, y: float, size: float) -> float:
+        return size

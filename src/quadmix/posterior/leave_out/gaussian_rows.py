@@ -1,0 +1,82 @@
+"""Leaving out rows whose likelihood is Gaussian, which is exact at each node."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadmix.arrays import Floats, Ints
+from quadmix.posterior.functionals import restate
+from quadmix.posterior.interface import Combinations, Observed
+from quadmix.posterior.leave_out.at_a_node import AtNodes, Blocks, Quadratic
+from quadmix.solvers.conditional import Conditional
+from quadmix.solvers.layout import Layout
+from quadmix.solvers.linalg import EPS
+
+_LOG_TWO_PI = float(np.log(2 * np.pi))
+_ROUNDING = 1e3 * EPS  # the relative error of a predictor's mean, after the sums that make it
+_FULL_LEVERAGE = 1e-13  # a leverage this near to one is one, to the rounding of a variance
+
+
+@dataclass(frozen=True)
+class GaussianRows:
+    """A `HeldOut` of outcomes with the variance σ² / precision. Each row is a part: (rows,) each."""
+
+    y: Floats
+    precision: Floats
+    copies: Floats  # a block leaves with all copies of its rows
+
+    cost = 0.01  # the rows are projected once, and a node sees only the d combinations
+
+    @classmethod
+    def of(cls, observed: Observed) -> "GaussianRows":
+        return cls(observed.y, 1 / observed.sizes, observed.copies)
+
+    @property
+    def first(self) -> Ints:
+        return np.arange(len(self.y))
+
+    @property
+    def part(self) -> Ints:
+        return self.first
+
+    def singly(self, layout: Layout, predictors: Combinations, parts: Ints) -> AtNodes:
+        """With residual e, noise s² and leverage h, a row left out has e / (1 − h) ~ N(0, s² / (1 − h)).
+
+        Left in, e ~ N(0, s² (1 + h)).
+        """
+        functionals, y, precision = restate(predictors, layout), self.y[parts], self.precision[parts]
+
+        def at(conditional: Conditional) -> Floats:
+            mean, variance = functionals.gaussians(conditional)
+            noise, squares = conditional.sigma[:, :, None] ** 2 / precision, (y - mean) ** 2
+            residual_variance = noise - variance  # s² (1 − h)
+            residual_variance[residual_variance < _FULL_LEVERAGE * noise + (_ROUNDING * y) ** 2] = np.nan
+            left_out = np.log(noise**2 / residual_variance) + squares / residual_variance
+            left_in = np.log(noise + variance) + squares / (noise + variance)
+            return -(np.stack([left_out, left_in]) + _LOG_TWO_PI) / 2
+
+        return at
+
+    def root_weights(self, parts: Ints) -> Floats:
+        return np.sqrt(self.precision[parts] * self.copies[parts])
+
+    def quadratic(
+        self, layout: Layout, predictors: Combinations, parts: Ints, blocks: Blocks
+    ) -> Callable[[Conditional, Floats, Floats], Quadratic]:
+        """For weighted outcomes y, |y − Q x|² = |y − Q Qᵀ y|² + |Qᵀ y − x|². In units of σ, H is I."""
+        basis, copies = blocks.basis, self.copies[parts]
+        offset = 0.0 if predictors.offset is None else predictors.offset
+        y = blocks.padded(self.root_weights(parts) * (self.y[parts] - offset))
+        projected = (y[:, None] @ basis)[:, 0]
+        unexplained = ((y - (basis @ projected[:, :, None])[:, :, 0]) ** 2).sum(axis=1)
+        count = np.bincount(blocks.block, copies)
+        constant = np.bincount(blocks.block, copies * (np.log(self.precision[parts]) - _LOG_TWO_PI))
+
+        def at(conditional: Conditional, mean: Floats, covariance: Floats) -> Quadratic:
+            sigma = conditional.sigma[:, :, None]
+            slope, spread = (projected - mean) / sigma[..., None], covariance / sigma[..., None, None] ** 2
+            level = (constant - unexplained / sigma**2 - (slope**2).sum(axis=3)) / 2 - count * np.log(sigma)
+            return Quadratic(level, slope, covariance=spread, leverage=spread)
+
+        return at
