@@ -24,6 +24,8 @@ from quadmix.results.record import Record
 # The draws are independent. They are dealt into chains because ArviZ's diagnostics want several.
 _CHAINS = 4
 _ROW = "observation"
+# The dimensions here, those that ArviZ's summaries add, and what HDF5 reads as the group itself.
+_RESERVED = ("chain", "draw", _ROW, "sample", "__sample__", "metric", "hdi", "quantile", ".", "")
 
 
 def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any:
@@ -32,27 +34,30 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
     simulation = Simulation.random(record, draws, seed)
     is_tree = int(arviz.__version__.split(".")[0]) >= 1
 
+    taken = set(_RESERVED)  # variables and dimensions share one set of names
+
     def name(text: str) -> str:
-        # A DataTree reads a slash as a path, and the three names below are dimensions.
-        text = text.replace("/", "∕") if is_tree else text
-        return text + "_" if text in ("chain", "draw", _ROW) else text
+        text = _storable(text)
+        while text in taken:
+            text += "_"
+        taken.add(text)
+        return text
 
     values, starts = _chains(parameter_draws(simulation)), record.starts
     posterior = {name(fixed): values[..., j] for j, fixed in enumerate(record.fixed_names)}
     posterior |= {name(scale): values[..., starts[-1] + j] for j, scale in enumerate(record.scale_names)}
     coords: dict[str, Any] = {}
     dims: dict[str, list[str]] = {}
+    dimensions: dict[str, str] = {}  # of each factor's first term
     for t, term in enumerate(record.terms):
-        dimension, labels = name(f"{term.factor}__level"), _plain(term.levels)
-        if not np.array_equal(coords.setdefault(dimension, labels), labels):
-            coords[dimension := f"{dimension}_{t}"] = labels
+        dimension, labels = dimensions.get(term.factor), _plain(term.levels)
+        if dimension is None or not np.array_equal(coords[dimension], labels):
+            dimension = name(f"{term.factor}__level" if dimension is None else f"{dimension}_{t}")
+            coords[dimension] = labels
+            dimensions.setdefault(term.factor, dimension)
         for e, effect in enumerate(map(name, term.names)):
-            while effect in posterior:
-                effect += "_"
-            posterior[effect], dims[effect] = (
-                values[..., starts[t] + e : starts[t + 1] : term.size],
-                [dimension],
-            )
+            posterior[effect] = values[..., starts[t] + e : starts[t + 1] : term.size]
+            dims[effect] = [dimension]
     groups = {"posterior": posterior}
 
     if cells is None:
@@ -65,8 +70,6 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
         )
     else:
         outcome, cells = name(record.outcome), repeated(cells)
-        while outcome in posterior:
-            outcome += "_"
         dims[outcome], coords[_ROW] = [_ROW], np.arange(len(cells))
         groups |= {
             "observed_data": {outcome: np.array(cells.rows.y)},
@@ -84,7 +87,14 @@ def _chains(values: Floats) -> Floats:
     return values.T.reshape(math.gcd(count, _CHAINS) if count >= _CHAINS**2 else 1, -1, len(values))
 
 
+def _storable(text: str) -> str:
+    """NetCDF reads a slash as a path, ends a name at a NUL, and strips a prefix of its own."""
+    return text.replace("/", "∕").replace("\0", "␀").replace("_nc4_non_coord_", "_nc4-non-coord_")
+
+
 def _plain(labels: pd.Index) -> Any:
     """Labels in a type that NetCDF can store."""
     values = np.asarray(labels)
-    return values if values.dtype.kind in "iuf" else np.array([str(label) for label in labels], dtype=object)
+    if values.dtype.kind in "iuf":
+        return values
+    return np.array([str(label).replace("\0", "␀") for label in labels], dtype=object)
