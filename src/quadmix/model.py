@@ -134,6 +134,7 @@ def fit(
             priors=priors,
             method=method,
             tol=tol,
+            origins=built.origins,
         )
         if isinstance(built, Partitioned):
             solution = fit_gaussian(
@@ -209,6 +210,7 @@ def fit_matrices(
             group_means=group_means,
             method=method,
             tol=tol,
+            origins=built.origins,
         )
         solution = _fit_rows(problem, with_mean_columns(rows, problem))
     return _result(problem, solution, encoder, rows, built.index, built.report, structures)
@@ -260,7 +262,7 @@ def _result(
     report: RowReport,
     structures: Mapping[str, Structure],
 ) -> Fit:
-    posterior, moments, priors, binary, refinements, statistics = solution
+    posterior, moments, priors, binary, refinements, _, statistics = solution
     check_solution(problem, solution)
     described = {name: repr(own) for name, own in structures.items()}
     return Fit(

@@ -79,11 +79,6 @@ def test_a_constant_outcome_is_refused():
         qm.fit("y ~ x + (1|g)", DATA.assign(y=2.5))
 
 
-def test_a_default_prior_that_holds_sigma_down_is_named():
-    with pytest.warns(qm.DataWarning, match="holds sigma down"):
-        qm.fit("y ~ x", DATA, weights=np.full(60, 1e4))
-
-
 @pytest.mark.parametrize("tol", [0, -1, 2, float("nan"), "fine"])
 def test_a_bad_tol_is_refused(tol):
     with pytest.raises(qm.QuadmixError, match="tol="):

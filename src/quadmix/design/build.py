@@ -14,6 +14,7 @@ from quadmix.design.coding.planning import plan_encoder
 from quadmix.design.coding.slips import announce, check_rows
 from quadmix.design.frames.conversion import as_frame, warn_of_order
 from quadmix.design.frames.labels import Labels
+from quadmix.design.origins.products import Origins, find_origins, predictor_moments
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Rows
@@ -30,6 +31,7 @@ class Built(Generic[AnyEncoder]):
     rows: Rows  # its arrays may be shared with one another: never write to them
     report: RowReport
     index: pd.Index  # the frame's index of the rows used
+    origins: Origins
 
 
 def build(
@@ -66,8 +68,10 @@ def build(
     encoded = encoder.replay(scope, range(len(encoder.terms)), outcome=True, labelled=labelled)
     announce(encoder, report)
     warn_of_order(given, frame.index)
+    rows = encoded.rows
+    origins = find_origins(encoder, lambda names: [predictor_moments(scope, rows.counts, names)])
     return Built(
-        encoder, encoded.rows, report, frame.index if table.kept is None else frame.index[table.kept]
+        encoder, rows, report, frame.index if table.kept is None else frame.index[table.kept], origins
     )
 
 

@@ -15,6 +15,8 @@ from quadmix.design.frames.conversion import as_frame, as_series, warn_of_order
 from quadmix.design.frames.labels import texts
 from quadmix.design.frames.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
 from quadmix.design.frames.used_columns import Column
+from quadmix.design.origins.in_a_matrix import margins_of_matrix
+from quadmix.design.origins.products import Origins
 from quadmix.design.response import Response, RowReport, checked, per_row
 from quadmix.design.rows import Rows, Term
 from quadmix.errors import DataError
@@ -145,12 +147,13 @@ def from_matrices(
         kept = np.flatnonzero(rows.weights)
         if not len(kept):
             raise DataError("No rows are left: all weights are zero. Give some rows a positive weight.")
-        rows, index = rows.take(kept), index[kept]
+        rows, index, columns = rows.take(kept), index[kept], columns[kept]
     return Built(
         MatrixEncoder(names, terms, labels),
         rows,
         RowReport(len(rows), 0, {}, len(outcome) - len(rows)),
         index,
+        Origins(margins_of_matrix(columns)),
     )
 
 

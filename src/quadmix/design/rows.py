@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints, Matrix
@@ -53,6 +54,12 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.fixed)
+
+    @property
+    def counts(self) -> Floats:
+        """How many observations each row stands for."""
+        counts = np.ones(len(self)) if self.frequencies is None else self.frequencies
+        return counts if self.trials is None else counts * self.trials
 
     def take(self, rows: slice | Ints) -> "Rows":
         """Some of the rows."""

@@ -17,6 +17,7 @@ from quadmix.families.likelihood import Likelihood
 from quadmix.fitting import checks
 from quadmix.fitting.exact import build_solver
 from quadmix.fitting.problem import Problem, Refinements, Solution
+from quadmix.fitting.settling import settle
 from quadmix.integration.choice import integrate
 from quadmix.integration.modes import find_modes
 from quadmix.integration.target import Nodes
@@ -26,7 +27,7 @@ from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring, prior_rows, rest_basis
+from quadmix.solvers.layout import Layout, centring, mix_for, prior_rows, rest_basis
 from quadmix.solvers.linalg import side_by_side
 from quadmix.solvers.propagation.cell_design import CellDesign
 from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
@@ -54,12 +55,12 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     cells = collapsed(family, rows)
     likelihood, recipe = cells.likelihood, _recipe(problem, cells.rows)
     family.check_variation(problem.outcome, likelihood)
-    statistics = reduce_rows(replace(cells.rows, frequencies=likelihood.size), recipe)
+    reduce = partial(reduce_rows, replace(cells.rows, frequencies=likelihood.size))
+    statistics = reduce(recipe)
     moments = on_link_scale(data_moments(statistics, recipe.centre, len(problem.fixed_names)), family, cells)
-    priors = problem.settle_priors(moments)
-    checks.check_design(problem, statistics, recipe.centre, priors)
+    moments, priors, far, collinear = settle(problem, moments, statistics, recipe, reduce)
     checks.check_separation(problem, priors, cells.rows.fixed.transposed(), likelihood.open_side())
-    solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors)
+    solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors, far)
     tol = solver.tol
     with solver.remembering():
         rule = integrate(solver, tol * RULE_SHARE)
@@ -73,11 +74,11 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
             AccuracyWarning,
         )
     family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells.cell))
-    mean, sd = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
-    error = float(np.hypot(rule.error, missed.error + rule.rounding))
-    posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd)
+    mean, sd, covariance = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
+    error = float(np.hypot(rule.error, missed.error + rule.rounding)) + problem.lost_digits(mean, sd)
+    posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd, covariance)
     posterior.remember(kept)
-    return Solution(posterior, moments, priors, False, refinements)
+    return Solution(posterior, moments, priors, False, refinements, collinear)
 
 
 def build_propagation(
@@ -85,18 +86,22 @@ def build_propagation(
     cells: Collapsed,
     moments: DataMoments,
     priors: ModelPriors,
+    far: Floats | None,
     known: Refinements | None = None,
 ) -> tuple[PropagationSolver, Layout, Tails, Refinements]:
     """The solver with its sites fitted at the mode. What is `known` from an earlier fit is not sought again.
 
     The mode is found on Gaussian models of the sites, whose gradient is right where they were fitted.
+    `far` is the frame that products of predictors far from zero need, if there are any.
     """
     recipe = _recipe(problem, cells.rows)
-    # Only columns far from zero are centred, so that dummies stay sparse.
-    mix, frame = centring(
-        replace(moments, y_mean=0.0, fixed_mean=_far_means(moments.fixed_mean, moments.fixed_sd)),
-        recipe.centre,
-    )
+    if far is None:
+        # Only columns far from zero are centred, so that dummies stay sparse.
+        means = _far_means(moments.fixed_mean, moments.fixed_sd)
+        mix, frame = centring(replace(moments, y_mean=0.0, fixed_mean=means), recipe.centre)
+    else:
+        recipe = replace(recipe, mix=mix_for(far, replace(moments, y_mean=0.0), recipe.centre))
+        mix, frame = None, far
     design, tol = _design(problem, cells, frame), problem.tolerance(priors)
     basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
     constant = prior_rows(priors, frame)[2] + cells.log_constant
@@ -130,7 +135,12 @@ def build_propagation(
     else:
         by_level = known.by_level
     refits = tuple(solver.space.natural(point[None]) for point in points[:done])
-    return replace(solver, by_level=by_level), layout, tails, Refinements(refits=refits, by_level=by_level)
+    return (
+        replace(solver, by_level=by_level),
+        layout,
+        tails,
+        Refinements(far, refits=refits, by_level=by_level),
+    )
 
 
 def _recipe(problem: Problem, cells: Rows) -> Recipe:

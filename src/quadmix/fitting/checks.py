@@ -6,23 +6,26 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.errors import AccuracyWarning, DataError, PriorError, warn
+from quadmix.fitting.far_from_zero import check_slopes
+from quadmix.fitting.prior_influence import held_coefficients, held_scales
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.priors.defaults import DataMoments
-from quadmix.priors.distributions import Fixed, Flat, HalfNormal
+from quadmix.priors.distributions import Fixed, Flat
 from quadmix.priors.names import with_means
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.reduction.collinearity import centred_products, perfect_fit, undetermined
+from quadmix.solvers.reduction.collinearity import perfect_fit, undetermined
 from quadmix.solvers.reduction.statistics import Statistics
 from quadmix.wording import listing
 
-_FAR = 15  # sds between a slope's column and zero
+_HARMLESS = 0.01  # posterior sds: rounding in the columns under this is only counted in `fit.error`
 
 
-def check_design(problem: Problem, statistics: Statistics, centre: Floats, priors: ModelPriors) -> None:
-    """Collinear columns, slopes far from zero, and factors with one level or with one row a level."""
-    mean, products = centred_products(statistics, centre)
+def check_columns(
+    problem: Problem, mean: Floats, products: Floats, count: float, priors: ModelPriors
+) -> list[int]:
+    """The collinear columns, given their means and their cross-products about those."""
     names = with_means(problem.fixed_names, problem.terms, problem.mean_terms)
 
     def described(columns: list[int]) -> str:
@@ -33,9 +36,9 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
             else f"the columns {listed} are collinear or constant"
         )
 
-    if tangled := undetermined(mean[:-1], products[:-1, :-1], statistics.count):
+    if tangled := undetermined(mean, products, count):
         flat = [column for column in tangled if isinstance(priors.coefficients[column], Flat)]
-        if improper := undetermined(mean[flat], products[np.ix_(flat, flat)], statistics.count):
+        if improper := undetermined(mean[flat], products[np.ix_(flat, flat)], count):
             raise PriorError(
                 f"The posterior is improper: {described([flat[column] for column in improper])}, and the "
                 "prior is flat. Drop a column, or give a proper prior such as Normal(0, sd)."
@@ -43,17 +46,11 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
         splines = any(names[column].startswith(("cr(", "cc(", "cs(")) for column in tangled)
         remedy = "Give the spline constraints='center'" if splines else "Drop a column"
         warn(f"The prior decides, as {described(tangled)}. {remedy} to let the data decide.")
+    return tangled
 
-    for term, spread in zip(problem.terms, statistics.spreads, strict=True):
-        far = spread.mean**2 * statistics.count > _FAR**2 * spread.squares
-        for effect in np.flatnonzero(far & (spread.squares > 0)) if term.effects[:1] == ("1",) else ():
-            column = term.effects[effect]
-            warn(
-                f"{column!r} is far from zero (its mean is {spread.mean[effect]:.4g}), so slopes that vary "
-                f"by {term.factor!r} need a correlation near ±1 with the intercept. The prior "
-                f"resists that, and pulls sd({term.names[effect]}) toward zero. Use center({column})."
-            )
 
+def check_levels(problem: Problem, count: float, priors: ModelPriors) -> None:
+    """Factors with one level, or with one row a level."""
     noisy, said = problem.family.hides_row_effects or _estimates_sigma(priors), set()
     for term, shape, sds in zip(problem.terms, problem.shapes, priors.sds, strict=True):
         if not shape.diagonal or term.factor in said or all(isinstance(sd, Fixed) for sd in sds):
@@ -61,7 +58,7 @@ def check_design(problem: Problem, statistics: Statistics, centre: Floats, prior
         if shape.levels == 1:
             warn(f"{term.factor!r} has one level, so the prior decides sd({shape.name}). Drop the term.")
             said.add(term.factor)
-        elif shape.levels == statistics.count and noisy and "1" in term.effects:
+        elif shape.levels == count and noisy and "1" in term.effects:
             warn(
                 f"{term.factor!r} has one row a level, so the data cannot tell sd({shape.name}) from the "
                 "residual noise, and the prior decides. Drop the term, or group the rows more coarsely."
@@ -129,20 +126,37 @@ def check_separation(problem: Problem, priors: ModelPriors, fixed: Floats, open_
 
 
 def check_solution(problem: Problem, solution: Solution) -> None:
-    """An error above `tol`, and default priors that the data push against."""
-    posterior = solution.posterior
-    if not posterior.error <= posterior.tol:
+    """An error above `tol`, and default priors that hold an estimate back."""
+    posterior, priors = solution.posterior, solution.priors
+    lost = problem.lost_digits(*posterior.coefficient_moments())
+    if not posterior.error - (lost if problem.tol is None and lost < _HARMLESS else 0.0) <= posterior.tol:
         remedy = problem.family.accuracy_advice(posterior.error)
+        if lost > posterior.error / 2:
+            remedy = "Products of predictors far from zero lose digits. Put those predictors in center()."
         size = f"about {posterior.error:.2g} posterior sds, above tol={posterior.tol:g}"
         warn(f"The numerical error is {size}. {remedy}", AccuracyWarning)
-    mean, sd = posterior.scale_moments()
-    for prior, place, _ in posterior.solver.space.scales:
-        name = problem.scale_names[place]
-        if name not in solution.priors.defaults or not isinstance(prior, HalfNormal):
-            continue
-        # The prior's slope times the posterior sd is how many sds it has moved the scale.
-        if mean[place] > 3 * prior.scale and mean[place] * sd[place] / prior.scale**2 > 0.5:
-            warn(f"The default prior {prior!r} holds {name} down, at {mean[place]:.3g}. Give a wider one.")
+
+    names = with_means(problem.fixed_names, problem.terms, problem.mean_terms)
+    marked = np.flatnonzero(held_coefficients(posterior, priors, names))
+    if held := [names[column] for column in marked if column not in solution.collinear]:
+        warn(
+            f"The default prior holds {listing(held)} back: the data alone say something else, or little. "
+            "Choose a prior with Priors(fixed=...) or Priors(intercept=...). If columns are made from a "
+            "predictor far from zero, center() it first."
+        )
+    defaults = {
+        place: (name, prior)
+        for prior, place, _ in posterior.solver.space.scales
+        if (name := problem.scale_names[place]) in priors.defaults
+    }
+    for name, prior, mean, rise in held_scales(posterior, defaults):
+        wider = f"HalfNormal({3 * mean:.2g})"
+        given = f"sd={{{name[3:-1]!r}: {wider}}}" if name.startswith("sd(") else f"{name}={wider}"
+        warn(
+            f"The default prior {prior!r} holds {name} down, at {mean:.3g}: a wider one raises it by "
+            f"{rise:.1f} posterior sds or more. Give one, such as priors=Priors({given})."
+        )
+    check_slopes(problem, solution)
 
 
 def _estimates_sigma(priors: ModelPriors) -> bool:

@@ -10,6 +10,7 @@ from quadmix.design.fixed_columns import Columns
 from quadmix.design.rows import Rows
 from quadmix.fitting import checks
 from quadmix.fitting.problem import Problem, Refinements, Solution
+from quadmix.fitting.settling import settle
 from quadmix.integration.choice import integrate
 from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import Mixture
@@ -18,7 +19,7 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
 from quadmix.solvers.gaussian.tails import Tails, find_tails
-from quadmix.solvers.layout import Layout, arrange, centring, prior_rows
+from quadmix.solvers.layout import Layout, arrange, centring, mix_for, prior_rows
 from quadmix.solvers.linalg import EPS
 from quadmix.solvers.reduction.collinearity import data_moments
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
@@ -35,11 +36,13 @@ def fit_gaussian(
     recipe = Recipe(problem.shapes, problem.path, centre)
     statistics = reduce(recipe)
     moments = data_moments(statistics, centre, len(problem.fixed_names))
-    priors = problem.settle_priors(moments)
-    checks.check_outcome(problem, moments, priors)
-    checks.check_design(problem, statistics, centre, priors)
+    moments, priors, far, collinear = settle(problem, moments, statistics, recipe, reduce)
     mix, frame = centring(moments, centre)
-    solver, layout, tails = build_solver(problem, statistics, moments, priors, mix, frame)
+    first_mix: Floats | None = mix
+    if far is not None:
+        mix, frame, first_mix = mix_for(far, moments, centre), far, None
+        statistics = reduce(replace(recipe, mix=mix))
+    solver, layout, tails = build_solver(problem, statistics, moments, priors, first_mix, frame)
 
     def changed(change: Floats) -> Lead:
         again = reduce(replace(recipe, mix=mix @ change)).projection
@@ -47,7 +50,7 @@ def fit_gaussian(
 
     checks.check_noise(problem, statistics, moments, solver, changed)
     tol, floor, found = problem.tolerance(priors), 0.0, None
-    refinements, used, first_mix = Refinements(), statistics, mix
+    refinements, used = Refinements(far), statistics
     with solver.remembering():
         rule = integrate(solver, tol)
         if rule.rounding < tol / 4:
@@ -60,7 +63,8 @@ def fit_gaussian(
         width, effects = solver.lead.rows.shape
         coupled = bool(problem.path.rest) or len(solver.lead.roots) > 1
         careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
-        mix = mix @ change
+        # A frame with large entries is rounded, and the columns must be those of the frame as it is kept.
+        mix = mix @ change if far is None else mix_for(layout.frame @ change, moments, centre)
         again = reduce(replace(recipe, mix=mix, careful=careful))
         rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
         better = integrate(rebuilt[0], tol)
@@ -71,17 +75,17 @@ def fit_gaussian(
             refinements, used = Refinements(layout.frame, careful), again
         if not rule.rounding < before / 10:
             break
-    mean, sd = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    mean, sd, covariance = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
-    error = rule.error + rule.rounding + floor + written
-    posterior = Mixture(solver, rule, layout, tails, tol, error, mean, sd)
+    error = rule.error + rule.rounding + floor + written + problem.lost_digits(mean, sd)
+    posterior = Mixture(solver, rule, layout, tails, tol, error, mean, sd, covariance)
     if rows_kept:
-        return Solution(posterior, moments, priors, statistics.binary, refinements)
+        return Solution(posterior, moments, priors, statistics.binary, refinements, collinear)
     equivalent = EquivalentRows.of(
         used, first_mix if used is statistics else None, layout.frame, problem.shapes, problem.path
     )
-    return Solution(posterior, moments, priors, statistics.binary, refinements, equivalent)
+    return Solution(posterior, moments, priors, statistics.binary, refinements, collinear, equivalent)
 
 
 def build_solver(
@@ -102,7 +106,8 @@ def build_solver(
     spare = count - lead.rows.shape[1]
     noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
     sigma = np.sqrt(noise) if problem.has_sigma else moments.y_sd
-    space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, tails.orders)
+    weight = float(np.exp(statistics.log_precision / count)) if problem.has_sigma else 1.0
+    space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, weight, tails.orders)
     constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
     norms = totals[: sum(layout.widths)]
     return GaussianSolver(space, path, lead, layout.widths, norms, rows, count, constant), layout, tails

@@ -1,13 +1,14 @@
 """What every family does first: choose a path, and settle the priors and the coordinates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
+from quadmix.design.origins.products import Origins
 from quadmix.design.rows import Term
 from quadmix.families.family import Family
 from quadmix.integration.choice import grid_suits
@@ -16,7 +17,8 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import support
 from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
-from quadmix.priors.resolve import ModelPriors, resolve
+from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.linalg import EPS
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
@@ -39,6 +41,7 @@ class Solution(NamedTuple):
     priors: ModelPriors
     binary_outcome: bool
     refinements: Refinements
+    collinear: tuple[int, ...]  # the columns that a warning has named
     statistics: EquivalentRows | None = None  # where the rows are not kept
 
 
@@ -58,6 +61,7 @@ class Problem:
     group_means: Mapping[str, Any] | None = None
     method: str
     tol: float | None
+    origins: Origins = field(default_factory=Origins)
 
     @cached_property
     def mean_terms(self) -> tuple[int, ...]:
@@ -83,26 +87,25 @@ class Problem:
         fixed = len(self.fixed_names) + len(self.mean_terms)
         return choose_path(self.shapes, self.rows, fixed, self.method, self.family.non_conjugate is not None)
 
+    def lost_digits(self, mean: Floats, sd: Floats) -> float:
+        """The error, in posterior sds, of having stored products of predictors far from zero."""
+        if (margins := self.origins.margins) is None:
+            return 0.0
+        own = slice(len(margins.growth))
+        sizes = np.abs(mean[own]) / np.where(sd[own] > 0, sd[own], np.inf)
+        return EPS * float((margins.growth * (1 + sizes)).max())
+
     @property
     def scale_names(self) -> tuple[str, ...]:
         return scale_names(self.terms, self.has_sigma)
 
-    def settle_priors(self, moments: DataMoments) -> ModelPriors:
-        return resolve(
-            self.priors,
-            self.fixed_names,
-            self.terms,
-            moments,
-            has_sigma=self.has_sigma,
-            without_sigma=self.family.wording.without_sigma,
-            group_means=self.group_means,
-        )
-
     def tolerance(self, priors: ModelPriors) -> float:
         return self.tol or self.family.default_tol(free_count(priors))
 
-    def space(self, priors: ModelPriors, moments: DataMoments, sigma: float, orders: Ints) -> ScaleSpace:
-        """`sigma` is a rough size of the noise, for the starting point."""
+    def space(
+        self, priors: ModelPriors, moments: DataMoments, sigma: float, weight: float, orders: Ints
+    ) -> ScaleSpace:
+        """`sigma` is a rough size of the noise and `weight` that of a row's, for the starting point."""
         guesses = []
         for term, indexed, sd, rms in zip(
             self.terms, self.indexed, moments.effect_sd, moments.effect_rms, strict=True
@@ -110,7 +113,7 @@ class Problem:
             sizes = np.where(sd > 0, sd, np.where(rms > 0, rms, 1.0)) * (
                 1.0 if indexed else len(term.levels) ** 0.5
             )
-            guesses += [*(sigma / 2 / sizes), *[0.0] * (term.size * (term.size - 1) // 2)]
+            guesses += [*(sigma / weight**0.5 / 2 / sizes), *[0.0] * (term.size * (term.size - 1) // 2)]
         relative = can_be_relative(priors) and grid_suits(free_count(priors) - 1, self.tolerance(priors))
         # Without an inner axis to cut along, an anchored sd has no quantiles to six digits.
         anchors = self._anchors(priors, moments) if relative or self.tolerance(priors) >= 1e-3 else ()

@@ -1,7 +1,5 @@
 """The solver of a model that has been fitted before. No check is made and no default is chosen."""
 
-import numpy as np
-
 from quadmix.design.rows import Rows
 from quadmix.fitting.approximate import build_propagation, collapsed, on_link_scale
 from quadmix.fitting.exact import build_solver, with_mean_columns
@@ -10,7 +8,7 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring
+from quadmix.solvers.layout import Layout, centring, mix_for
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.reduction.statistics import Recipe, reduce_rows, rough_centre
 
@@ -28,14 +26,15 @@ def rebuild(
         return (*build_solver(problem, sums, moments, priors, None, data.frame), known)
     if (family := problem.family.non_conjugate) is not None:
         cells = collapsed(family, data)
-        return build_propagation(problem, cells, on_link_scale(moments, family, cells), priors, known)
+        return build_propagation(
+            problem, cells, on_link_scale(moments, family, cells), priors, known.frame, known
+        )
     rows = with_mean_columns(data, problem)
     centre = rough_centre(rows)
     mix, frame = centring(moments, centre)
     if known.frame is None:
         statistics = reduce_rows(rows, Recipe(problem.shapes, problem.path, centre))
         return (*build_solver(problem, statistics, moments, priors, mix, frame), known)
-    # The centring frame is the identity but for one row, so its inverse is 2 I − frame.
-    change = (2 * np.eye(len(frame)) - frame) @ known.frame
-    statistics = reduce_rows(rows, Recipe(problem.shapes, problem.path, centre, mix @ change, known.careful))
+    mix = mix_for(known.frame, moments, centre)
+    statistics = reduce_rows(rows, Recipe(problem.shapes, problem.path, centre, mix, known.careful))
     return (*build_solver(problem, statistics, moments, priors, None, known.frame), known)

@@ -1,6 +1,7 @@
 """The mean and sd of every coefficient, which a fit computes at once."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,12 @@ from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.gaussian.tails import Tails
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.linalg import BLOCK
+
+
+class CoefficientMoments(NamedTuple):
+    mean: Floats
+    sd: Floats
+    working_covariance: Floats  # (p + 1, p + 1) of the solver's fixed effects and the constant 1
 
 
 def unbounded(functionals: Functionals, tails: Tails, layout: Layout) -> Bools:
@@ -30,7 +37,7 @@ def unbounded(functionals: Functionals, tails: Tails, layout: Layout) -> Bools:
 
 def coefficient_moments(
     conditionals: Iterable[Conditional], layout: Layout, tails: Tails
-) -> tuple[Floats, Floats]:
+) -> CoefficientMoments:
     """The mean and sd of the fixed effects, then of each term's coefficients, in one pass over the nodes."""
     path, shapes, k = layout.path, layout.shapes, sum(layout.widths)
     mapped = {
@@ -45,9 +52,11 @@ def coefficient_moments(
     others = {term: [running_moments.Running(len(f.other)) for f in own] for term, own in mapped.items()}
     lead: running_moments.ByClass | running_moments.ByLevel | None = None
     beta = running_moments.Running(k + len(layout.frame) - 1)
+    fixed = running_moments.RunningCovariance(len(layout.frame))
     for conditional in conditionals:
         pooled = conditional.pooled()
         running_moments.add_beta(beta, layout.frame, pooled)
+        fixed.add(pooled.weights, pooled.mean[:, k:], pooled.covariance[:, k:, k:])
         if any(term not in mapped for term in path.lead):
             if lead is None:
                 lead = (
@@ -74,4 +83,4 @@ def coefficient_moments(
     if (tails.orders < 2).any():
         selections = (running_moments.selection(layout, term) for term in (None, *range(len(shapes))))
         sd[np.concatenate([unbounded(restate(own, layout), tails, layout) for own in selections])] = np.inf
-    return mean, sd
+    return CoefficientMoments(mean, sd, fixed.covariance)

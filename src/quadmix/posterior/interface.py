@@ -108,6 +108,12 @@ class Posterior(Protocol):
     def scale_moments(self) -> tuple[Floats, Floats]:
         """The mean and sd of every scale."""
 
+    def scale_nodes(self) -> tuple[Floats, Floats]:
+        """The (N,) weights of the nodes and (N, scales) their scales, to be reweighted for another prior."""
+
+    def fixed_covariance(self, rows: Floats) -> Floats:
+        """(m, m) of `rows` (m, p) times the fixed effects. On a new fit it needs no pass over the nodes."""
+
     def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
         """(scales, probabilities). A caller that shows few digits says what error in sds is `enough`."""
 

@@ -53,6 +53,7 @@ class Mixture:
     error: float
     mean: Floats  # of every coefficient
     sd: Floats
+    working_covariance: Floats | None = None  # see `CoefficientMoments`; None on a loaded fit
 
     @property
     def method(self) -> str:
@@ -71,6 +72,18 @@ class Mixture:
 
     def scale_moments(self) -> tuple[Floats, Floats]:
         return self.solver.space.printed(self.rule.mean), self.solver.space.printed(self.rule.sd, fixed=False)
+
+    def scale_nodes(self) -> tuple[Floats, Floats]:
+        nodes, quantities = self.rule.nodes, self.solver.quantities
+        links = self.solver.links(nodes.points)[:, None] + nodes.inner[:, :, None] * quantities.scaled
+        scales = self.solver.space.printed(quantities.values(links))
+        return nodes.weights.ravel(), scales.reshape(nodes.weights.size, -1)
+
+    def fixed_covariance(self, rows: Floats) -> Floats:
+        if self.working_covariance is None:
+            return self.covariance(Combinations(rows, (None,) * len(self.layout.shapes)))
+        working = rows @ self.layout.frame[:-1]
+        return working @ self.working_covariance @ working.T
 
     def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
         key, tol = tuple(probabilities), max(self.quantile_tol, enough)

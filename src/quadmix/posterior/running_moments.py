@@ -46,6 +46,24 @@ class Running:
         return np.sqrt(self.squares.clip(min=0.0) / self.weight)
 
 
+class RunningCovariance:
+    """As `Running`, with the whole covariance."""
+
+    def __init__(self, count: int) -> None:
+        self.weight, self.mean, self.products = 0.0, np.zeros(count), np.zeros((count, count))
+
+    def add(self, weights: Floats, means: Floats, covariances: Floats) -> None:
+        weights, means = np.append(weights, self.weight), np.vstack([means, self.mean])
+        self.weight = float(weights.sum())
+        self.mean = weights @ means / self.weight
+        gaps = means - self.mean
+        self.products += np.einsum("n,nab->ab", weights[:-1], covariances) + (gaps.T * weights) @ gaps
+
+    @property
+    def covariance(self) -> Floats:
+        return self.products / self.weight
+
+
 def _mean_covariances(conditional: Conditional) -> tuple[list[Floats], Floats]:
     """Each term's (1, q, q) prior covariance and (1,) σ², averaged over the batch."""
     weights = conditional.noise_weights / (conditional.weights.sum() + 1e-300)

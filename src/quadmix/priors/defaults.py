@@ -34,10 +34,21 @@ class DataMoments:
 
 
 @dataclass(frozen=True)
+class CentredColumns:
+    """The fixed columns as they would be with the predictors in interactions and powers centred."""
+
+    mixing: Floats  # (p, p) their coefficients are mixing @ b
+    mean: Floats
+    sd: Floats
+
+
+@dataclass(frozen=True)
 class Defaults:
     """The default prior of each parameter of one model."""
 
     moments: DataMoments
+    centred: CentredColumns | None  # None if they are the fixed columns themselves
+    mean_weight: float
 
     def _spread(self, sd: float, rms: float) -> float:
         """Without a constant in the model, the coefficients must also carry the distance from zero."""
@@ -48,17 +59,23 @@ class Defaults:
         return self._spread(self.moments.y_sd, self.moments.y_rms)
 
     def coefficient(self, j: int, names: tuple[str, ...]) -> Normal:
-        """Columns that add up to a constant share the intercept's role, and so its centred prior."""
-        moments, constant = self.moments, self.moments.constant
-        spread = self._spread(moments.fixed_sd[j], moments.fixed_rms[j])
-        sd = _COEFFICIENT_WIDTH * self._outcome_spread / spread
-        if constant is None or constant[j] == 0:
-            return Normal(0.0, sd)
-        mean = moments.y_mean * constant[j]
-        others = np.flatnonzero((constant == 0) & (moments.fixed_mean != 0))
-        values = constant[j] * moments.fixed_mean[others]
-        at = tuple(zip([names[k] for k in others], values.tolist(), strict=True))
-        return CentredNormal(mean, sd, at) if at else Normal(mean, sd)
+        """On the coefficient of the centred column, so that no predictor's zero matters.
+
+        Columns that add up to a constant share the intercept's role, and so its prior at the columns' means.
+        """
+        moments, constant, centred = self.moments, self.moments.constant, self.centred
+        means, sd, rms = moments.fixed_mean, moments.fixed_sd[j], moments.fixed_rms[j]
+        if centred is not None and np.count_nonzero(centred.mixing[:, j]) > 1:
+            sd, rms = centred.sd[j], math.hypot(centred.mean[j], centred.sd[j])
+        mean, row = 0.0, np.zeros(len(means))
+        if constant is not None and constant[j] != 0:
+            mean = moments.y_mean * constant[j]
+            row = constant[j] * (means if centred is None else centred.mean) * (constant == 0)
+        if centred is not None:
+            row = centred.mixing[j] + (row @ centred.mixing if row.any() else 0.0)
+        at = tuple((names[k], float(row[k])) for k in np.flatnonzero(row) if k != j)
+        width = _COEFFICIENT_WIDTH * self._outcome_spread / self._spread(sd, rms)
+        return CentredNormal(mean, width, at) if at else Normal(mean, width)
 
     def sd(self, index: int, term: Term, effect: int) -> HalfNormal:
         """For one effect of the term at `index`."""
@@ -71,5 +88,5 @@ class Defaults:
         return HalfNormal(self._outcome_spread / spreads[effect])
 
     def sigma(self) -> HalfNormal:
-        """For the residual sd."""
-        return HalfNormal(self._outcome_spread)
+        """For the residual sd of a row of weight 1, which the units of the weights decide."""
+        return HalfNormal(self._outcome_spread * math.sqrt(self.mean_weight))

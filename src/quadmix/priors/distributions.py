@@ -70,7 +70,7 @@ class Normal(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class CentredNormal(Normal):
-    """The default prior of an intercept: normal on the coefficient plus `sum(value * b[name])` over `at`."""
+    """A default with the predictors centred: on the coefficient plus `sum(value * b[name])` over `at`."""
 
     at: tuple[tuple[str, float], ...]
 

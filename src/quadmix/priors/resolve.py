@@ -10,7 +10,7 @@ import numpy as np
 from quadmix.arrays import Floats
 from quadmix.design.rows import Term
 from quadmix.errors import PriorError
-from quadmix.priors.defaults import CORRELATION, DataMoments, Defaults
+from quadmix.priors.defaults import CORRELATION, CentredColumns, DataMoments, Defaults
 from quadmix.priors.distributions import LKJ, CentredNormal, CoefficientPrior, Normal, ScalePrior
 from quadmix.priors.given import Priors, coefficient_prior
 from quadmix.priors.names import INTERCEPT, SIGMA, cor_names, sd_names, with_means
@@ -41,6 +41,8 @@ def resolve(
     has_sigma: bool,
     without_sigma: str = "this model",
     group_means: Mapping[str, CoefficientPrior] | None = None,
+    centred: CentredColumns | None = None,
+    mean_weight: float = 1.0,
 ) -> ModelPriors:
     """Every parameter's prior. Raises `PriorError` for a key that names nothing."""
     user = _NONE_GIVEN if user is None else user
@@ -48,7 +50,7 @@ def resolve(
         raise PriorError(f"priors cannot be {user!r:.80}. Use Priors(intercept=, fixed=, sd=, cor=, sigma=).")
     if user.sigma is not None and not has_sigma:
         raise PriorError(f"A prior is given for sigma, but {without_sigma} has no sigma. Leave sigma= out.")
-    default = Defaults(moments)
+    default = Defaults(moments, centred, mean_weight)
     defaulted: list[str] = []
 
     means = _group_means(group_means, terms)
@@ -204,16 +206,26 @@ def _choices(key: object, keys: Iterable[str]) -> str:
 
 
 def _mixing(coefficients: list[CoefficientPrior], names: tuple[str, ...]) -> Floats:
-    """Centred rows lean only on rows that are not centred, which keeps the determinant at 1."""
+    """No row leans on itself through others, which keeps the determinant at 1."""
     mixing = np.eye(len(names))
     centred = {j: prior for j, prior in enumerate(coefficients) if isinstance(prior, CentredNormal)}
-    columns = {name: k for k, name in enumerate(names) if k not in centred}
+    columns = {name: k for k, name in enumerate(names)}
+
+    def foreign(j: int, name: str) -> PriorError:
+        return PriorError(
+            f"The prior for {names[j]!r} comes from another fit, where it holds at the mean of "
+            f"{name!r}, which is no other predictor here. Give a Normal(mean, sd), or leave it out."
+        )
+
     for j, prior in centred.items():
         for name, value in prior.at:
-            if name not in columns:
-                raise PriorError(
-                    f"The prior for {names[j]!r} comes from another fit, where it holds at the mean of "
-                    f"{name!r}, which is no other predictor here. Give a Normal(mean, sd), or leave it out."
-                )
+            if columns.get(name, j) == j:
+                raise foreign(j, name)
             mixing[j, columns[name]] = value
+    left = np.array(list(centred), dtype=np.intp)
+    while len(left) > 1:
+        leans = np.count_nonzero(mixing[np.ix_(left, left)], axis=1) > 1
+        if leans.all():
+            raise foreign(left[0], next(names[k] for k in left[1:] if mixing[left[0], k]))
+        left = left[leans]
     return mixing

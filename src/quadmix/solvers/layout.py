@@ -51,6 +51,13 @@ def centring(moments: DataMoments, centre: Floats) -> tuple[Floats, Floats]:
     return np.vstack([centre - means, np.eye(size)]) * sign, frame
 
 
+def mix_for(frame: Floats, moments: DataMoments, centre: Floats) -> Floats:
+    """As `centring` gives its own, the `mix` for the working columns of any frame."""
+    mix, own = centring(moments, centre)
+    # The centring frame is the identity but for one row, so its inverse is 2 I − frame.
+    return mix @ ((2 * np.eye(len(own)) - own) @ frame)
+
+
 def prior_rows(priors: ModelPriors, frame: Floats) -> tuple[Floats, Floats, float]:
     """The fixed effects' prior in the working columns.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ from quadmix.design.build import in_use
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.slips import announce
+from quadmix.design.origins.products import Moments, Origins, find_origins, predictor_moments
 from quadmix.design.partitioned.passes import Answers, Questions, learn_in_passes
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
@@ -33,6 +35,14 @@ class PartitionReader:
         encoded = self.encoder.replay(scope.knowing(self.encoder.states), chosen, outcome=True)
         return encoded.rows, report
 
+    def moments(self, predictors: list[str], partition: pd.DataFrame) -> Moments:
+        """The `predictor_moments` of the usable rows; empty if there are none."""
+        scope, report = _scope(self.request, partition)
+        counts = self.request.response.frequencies(scope.table)
+        return (
+            predictor_moments(scope.knowing(self.encoder.states), counts, predictors) if report.used else []
+        )
+
 
 @dataclass(frozen=True)
 class Partitioned:
@@ -42,6 +52,7 @@ class Partitioned:
     read: PartitionReader
     partitions: list[Any]  # delayed pandas frames, with the used columns alone
     report: RowReport  # on all partitions
+    origins: Origins
 
 
 def build_partitioned(
@@ -76,7 +87,13 @@ def build_partitioned(
 
     encoder, report = learn_in_passes(request, ask)
     announce(encoder, report)
-    return Partitioned(encoder, PartitionReader(request, encoder), partitions, report)
+    read = PartitionReader(request, encoder)
+
+    def measure(predictors: list[str]) -> list[Moments]:
+        shared = dask.delayed(partial(read.moments, predictors), traverse=False)
+        return [part for part in dask.compute(*(shared(partition) for partition in partitions)) if part]
+
+    return Partitioned(encoder, read, partitions, report, find_origins(encoder, measure))
 
 
 @dataclass(frozen=True)

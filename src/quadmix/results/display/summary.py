@@ -4,12 +4,11 @@ import math
 import textwrap
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools
 from quadmix.design.coding.encoder import Encoder
-from quadmix.priors.distributions import Normal
+from quadmix.fitting.prior_influence import held_coefficients
 from quadmix.priors.resolve import priors_in_force
 from quadmix.results import parameters
 from quadmix.results.display.digits import ESTIMATES, estimates_as_text
@@ -18,7 +17,6 @@ from quadmix.results.prediction.outcome_scale import is_transformed
 from quadmix.results.record import Record
 from quadmix.wording import count_of, listing
 
-_NOTICEABLE = 0.2  # of a posterior sd, or of the posterior's precision
 _UNSEEN = 2e-4  # of a posterior sd: an error well under the last digit that is printed
 _MARK = "!"
 _MOST_ROWS = 100
@@ -31,7 +29,7 @@ class Summary:
     def __init__(self, record: Record, prob: float) -> None:
         count = len(record.fixed_names)
         fixed = parameters.coefficients(record, count, prob)
-        moved = _moved_by_default(record, fixed)
+        moved = held_coefficients(record.posterior, record.priors, record.fixed_names)
         units = f" ({record.family.wording.units})" if record.family.wording.units else ""
         self._title = _title(record)
         self._facts = _facts(record)
@@ -132,8 +130,7 @@ def _notes(record: Record, moved: Sequence[str] | pd.Index) -> list[str]:
         notes.append(f"{_MOST_ROWS} of {len(record.fixed_names):,} fixed effects are shown; fixef() has all.")
     if len(moved):
         notes.append(
-            f"{_MARK} The default prior noticeably moves {listing(moved)}. Choose a prior with priors=, "
-            "or centre the predictors of an interaction."
+            f"{_MARK} The default prior noticeably moves {listing(moved)}. Choose a prior with priors=."
         )
     if record.binary_outcome:
         notes.append(
@@ -160,29 +157,3 @@ def _rounded_up(error: float) -> str:
         return f"{error:g}"
     unit = 10.0 ** math.floor(math.log10(error))
     return f"{math.ceil(error / unit - 1e-9) * unit:.1g}"
-
-
-def _moved_by_default(record: Record, fixed: pd.DataFrame) -> Bools:
-    """Which fixed effects owe much of their mean or of their precision to default priors.
-
-    With C the posterior covariance and P the precision of the default priors, weakening those priors moves
-    the means at the rate C P (mean - prior mean), and the covariance at the rate C P C.
-    """
-    priors, count = record.priors, len(fixed)
-    is_default = np.array([name in priors.defaults for name in record.fixed_names], dtype=bool)
-    normals = [
-        p for p, own in zip(priors.coefficients, is_default, strict=True) if own and isinstance(p, Normal)
-    ]
-    sd = fixed["sd"].to_numpy()
-    if not normals or not np.isfinite(sd).all():
-        return np.zeros(count, dtype=bool)
-    centre, width = np.array([(prior.mean, prior.sd) for prior in normals]).T
-    mixing = priors.mixing[is_default]
-    covariance = record.posterior.covariance(
-        parameters.combine(record, parameters.picks(record, np.arange(count)))
-    )
-    leverage = covariance @ mixing.T / width / sd[:, None]
-    shift = leverage @ ((mixing @ fixed["mean"].to_numpy() - centre) / width)
-    return np.asarray(
-        is_default & ((np.abs(shift) > _NOTICEABLE) | ((leverage**2).sum(axis=1) > _NOTICEABLE))
-    )

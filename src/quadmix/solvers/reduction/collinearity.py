@@ -36,7 +36,7 @@ def data_moments(statistics: Statistics, centre: Floats, fixed: int) -> DataMome
         fixed_mean=mean[:fixed],
         fixed_sd=sd[:fixed],
         fixed_rms=rms[:fixed],
-        constant=_constant(mean[:fixed], products[:fixed, :fixed]),
+        constant=constant_combination(mean[:fixed], products[:fixed, :fixed]),
         effect_mean=tuple(spread.mean for spread in spreads),
         effect_sd=tuple(own[0] for own in effects),
         effect_rms=tuple(own[1] for own in effects),
@@ -55,7 +55,7 @@ def _null_space(products: Floats) -> tuple[Floats, Floats]:
         return vectors[:, values < _SINGULAR], norms
 
 
-def _constant(mean: Floats, products: Floats) -> Floats | None:
+def constant_combination(mean: Floats, products: Floats) -> Floats | None:
     """The c with X c = 1, if there is one."""
     constant = np.flatnonzero((np.diag(products) <= 0) & (mean != 0))
     if len(constant):

@@ -86,6 +86,13 @@ class Statistics:
     spreads: tuple[Spread, ...]  # for each term
     binary: bool  # every outcome is 0 or 1
 
+    @property
+    def mean_precision(self) -> float:
+        """The mean of the weights, or of 1 / se², from the column of ones. The recipe must have no `mix`."""
+        ones, place = self.projection.columns[0], -len(self.projection.columns)
+        mean = float(ones @ ones + self.projection.within[place, place]) / self.count
+        return 1.0 if abs(mean - 1) < 1e-10 else mean
+
 
 def rough_centre(rows: Rows) -> Floats:
     """A value from the middle of each column of X and of y. Taking it out saves digits, whichever it is."""
