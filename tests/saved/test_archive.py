@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import quadmix as qm
+from quadmix.fitting import problem
 from quadmix.integration import restored
 from quadmix.saved import container, format_1, saving
 from quadmix.saved.loading import load
@@ -95,6 +96,42 @@ def test_estimates_need_no_integration(name, monkeypatch):
     fit, data = load(samples.SAMPLES / "v1" / f"{name}.qmx"), samples.data()
     for table in (fit.fixef(), fit.ranef("g"), fit.predict(data), fit.poststratify(data, by="h")):
         assert np.isfinite(table.to_numpy()).all()
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_a_fit_that_needed_the_square_root_form_keeps_its_digits(on_dask, tmp_path):
+    data = samples.on_dask() if on_dask else samples.data()
+    data = data.assign(y=data["x"] + data["g"] ** 2 / 9 + data["k"] / 3 + 1e-6 * data["y"])
+    fit = qm.fit("y ~ x + (1|g) + (1|k)", data, tol=1e-5)
+    assert fit._record.refinements.careful
+    fit.save(tmp_path / "a.qmx")
+    found, expected = load(tmp_path / "a.qmx").fixef(), fit.fixef()
+    assert (found - expected).abs().div(expected["sd"], axis=0).to_numpy().max() <= fit.error
+
+
+@pytest.mark.parametrize(("writer", "reader"), [(True, False), (False, True)])
+def test_nodes_do_not_depend_on_the_coordinates_that_read_them(writer, reader, tmp_path, monkeypatch):
+    monkeypatch.setattr(problem, "can_be_relative", lambda _: writer)
+    fit = qm.fit("y ~ x + (1|g)", samples.data(), tol=1e-6)
+    fit.save(tmp_path / "a.qmx")
+    monkeypatch.setattr(problem, "can_be_relative", lambda _: reader)
+    loaded = load(tmp_path / "a.qmx")
+    assert loaded._record.posterior.solver.has_inner == reader
+    pd.testing.assert_frame_equal(loaded.table(), fit.table(), rtol=0, atol=1e-5)
+
+
+def test_nodes_that_shared_a_ratio_still_share_it(tmp_path):
+    fit = qm.fit("y ~ x + (1|g) + (1|k)", samples.data(), tol=1e-4)
+    fit.save(tmp_path / "a.qmx")
+    before, after = (own._record.posterior.rule.nodes.points[:, 0] for own in (fit, load(tmp_path / "a.qmx")))
+    assert len(set(after)) == len(set(before)) < len(before) / 3
+
+
+@pytest.mark.parametrize("name", ["weights", "scipy-prior", "many-scales", "dask-slopes", "crossed"])
+def test_natural_scales_lead_back_to_their_coordinates(name):
+    space = fitted(name)._record.posterior.solver.space
+    points = space.start + 3 * np.random.default_rng(0).standard_normal((200, len(space.start)))
+    assert space.coordinates(space.natural(points), 200)[0] == pytest.approx(points, abs=1e-8)
 
 
 def test_own_functions_are_given_again(tmp_path):

@@ -78,6 +78,8 @@ MODELS = {
         structure={"1|g": qm.ICAR(PIECES), "1|k": qm.RandomWalk()},
         tol=1e-3,
     ),
+    "dask-slopes": lambda: qm.fit("y ~ year + (year||g) + (x|h)", on_dask(), frequencies="w", tol=0.2),
+    "level-correction": lambda: qm.fit("yes ~ x + (1|g:h)", data(), family="binomial", tol=0.01),
 }
 
 
@@ -96,7 +98,7 @@ def answers(name, fit):
         for key, table in tables.items()
     }
     found["priors"] = {key: repr(prior) for key, prior in fit.priors.items()}
-    found["loo"] = fit.loo(data=frame if name == "dask" else None).elpd
+    found["loo"] = fit.loo(data=frame if name.startswith("dask") else None).elpd
     found["log_marginal_likelihood"] = (
         None if "Flat()" in found["priors"].values() else fit.log_marginal_likelihood
     )

@@ -163,30 +163,40 @@ def _statistics(posterior: Document) -> Document:
     lead, path, shapes, frame = solver["lead"], layout["path"], layout["shapes"], layout["frame"]
     starts = np.cumsum([0, *(shape["levels"] * shape["size"] for shape in shapes), len(frame)])
     every = sparse.csr_array(sparse.identity(starts[-1]))
+    # The working fixed columns count as one more term.
+    inverses = [None if basis is None else np.linalg.pinv(basis) for basis in (*layout["bases"], None)]
+    ranks, others = [*(shape["rank"] for shape in shapes), len(frame)], (*path["rest"], len(shapes))
 
-    def own(term: int) -> Matrix:
-        picked, basis = every[starts[term] : starts[term + 1]], layout["bases"][term]
-        return picked if basis is None else sparse.csr_array(np.linalg.pinv(basis) @ picked)
+    def on_effects(matrix: Matrix, terms: tuple[int, ...]) -> Matrix:
+        """Rows on the solver's coefficients of some terms, as CSR rows on all of the user's."""
+        parts, stop = [], 0
+        for term in terms:
+            own, stop = matrix[:, stop : stop + ranks[term]], stop + ranks[term]
+            parts.append(sparse.csr_array(own if inverses[term] is None else own @ inverses[term]))
+        places = np.concatenate([np.arange(starts[term], starts[term + 1]) for term in terms])
+        return sparse.csr_array(sparse.hstack(parts, format="csr") @ every[places])
 
-    others = sparse.csr_array(sparse.vstack([*map(own, path["rest"]), every[starts[-2] :]]))
-    rows = sparse.csr_array(lead["rows"].T) @ others
-    if path["lead"]:
-        sizes = {term: shapes[term]["size"] for term in path["lead"]}
-        effects = [own(term)[effect::size] for term, size in sizes.items() for effect in range(size)]
-        if layout["rotation"] is not None:
-            effects = [sparse.csr_array(layout["rotation"].T @ effects[0].toarray())]
-        roots = lead["roots"][:, :, lead["classes"]]
-        blocks = [[sparse.diags(entries) for entries in row] for row in roots]
-        rows = rows + sparse.bmat(blocks) @ sparse.vstack(effects)
+    rows, roots = on_effects(lead["rows"].T, others), lead["roots"][:, :, lead["classes"]]
+    if layout["rotation"] is not None:
+        rows += on_effects(roots[0, 0][:, None] * layout["rotation"].T, path["lead"])
+    elif path["lead"]:
+        # Its effect b of level j was number b J + j, whereas a term's effects go level by level.
+        sizes = [shapes[term]["size"] for term in path["lead"]]
+        numbers = np.split(np.arange(roots[0].size).reshape(len(roots), -1), np.cumsum(sizes)[:-1])
+        blocks = sparse.csc_array(sparse.bmat([[sparse.diags(entries) for entries in row] for row in roots]))
+        rows += on_effects(blocks[:, np.concatenate([own.T.ravel() for own in numbers])], path["lead"])
+    half = on_effects(lead["within"], others).T.tocsr()
+    used = np.flatnonzero(np.diff(half.indptr))
+    products = every[used].T @ on_effects(half[used].toarray(), others)
 
     # The solver's constant was that of the fixed effects' prior, plus (Σ log w − n log 2π) / 2.
     priors = solver["space"]["priors"]["coefficients"]
     of_prior = np.linalg.slogdet(frame)[1]
     of_prior += sum(-np.log(p["sd"]) if p[_KIND] == "normal" else np.log(2 * np.pi) / 2 for p in priors)
     return {
-        "rows": sparse.csr_array(rows),
-        "products": sparse.csr_array(others.T @ sparse.csr_array(lead["within"]) @ others),
-        "root": None if lead["root"] is None else sparse.csr_array(lead["root"]) @ others,
+        "rows": rows,
+        "products": sparse.csr_array(products),
+        "root": None if lead["root"] is None else on_effects(lead["root"], others),
         "frame": frame,
         "count": float(solver["count"]),
         "log_weights": float(2 * (solver["constant"] - of_prior) + solver["count"] * np.log(2 * np.pi)),

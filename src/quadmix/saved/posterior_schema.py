@@ -65,7 +65,7 @@ def read_posterior(
     count = len(priors.coefficients) + sum(len(term.levels) * term.size for term in problem.terms)
     agree("coefficients", count, len(mean), len(sd))
     agree("scales", len(problem.scale_names), *map(len, stored["scales"].values()))
-    if not (0 < stored["tol"] < 1 and stored["error"] >= 0):
+    if not 0 < stored["tol"] < 1 or stored["error"] < 0:
         raise ValueError("its tol or its error is out of range")
     refits = None if own["refits"] is None else tuple(map(_read_scales, own["refits"]))
     known = Refinements(own["frame"], own["square_root"], refits, own["level_correction"])

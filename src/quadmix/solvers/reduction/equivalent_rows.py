@@ -66,6 +66,7 @@ class EquivalentRows:
             raise ValueError(f"its statistics do not suit the method {path.method!r}")
         k, careful = len(others) - len(self.frame), self.root is not None
         rest, columns = self.rows[:, others[:k]], dense(self.rows[:, others[k:]].T)
+        rest = dense(rest) if 4 * rest.nnz > rest.shape[0] * k else rest  # BLAS is faster on full rows
         on_lead = self.rows[:, lead.ravel()].tocoo()
         effect, level = np.divmod(on_lead.col, max(lead.shape[1], 1))
         codes, effects = np.zeros(on_lead.shape[0], np.intp), np.zeros((len(lead), on_lead.shape[0]))
