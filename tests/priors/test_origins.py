@@ -44,6 +44,8 @@ def gap(fit, data, other, other_data=DATA):
         "0 + f + x*z",
         "flag/x",
         "I(w > 0)*x",
+        "x + flag + I(x*flag)",
+        "x + I(w > 0) + I(x*(w > 0))",
         "C(f, contr.sum)*x",
         "w + w:x",
         "x + z + I(x*z)",
@@ -81,7 +83,8 @@ def test_an_interaction_with_a_calendar_year_is_near_least_squares():
 
 @pytest.mark.parametrize("shift", [0, 2000])
 def test_dask_and_matrices_give_the_same_model(shift):
-    formula, data = "y ~ x*f + z + I(z**2) + x:z + (1|g)", moved(shift)
+    formula, data = "y ~ x*f + z + I(z**2) + x:z + rare*x + (1|g)", moved(shift)
+    data["rare"] = data.index % 40 == 1
     expected, design = qm.fit(formula, data), qm.design_matrices(formula, data)
     on_dask = qm.fit(formula, dd.from_pandas(data, npartitions=3))
     on_matrices = qm.fit_matrices(design.y, design.groups, fixed=design.fixed)

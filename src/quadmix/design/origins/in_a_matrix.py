@@ -20,8 +20,10 @@ def margins_of_matrix(matrix: Floats) -> Margins | None:
     """For the columns that are the product of two others. A column of zeros and ones counts as a factor."""
     if matrix.shape[1] < 3:  # a constant, a predictor and its square are the fewest
         return None
+    sample = matrix[:: len(matrix) // _SAMPLED_ROWS + 1]
     # A column that is mostly zeros would look like any other in evenly spaced rows alone.
-    sample = np.vstack([matrix[:: len(matrix) // _SAMPLED_ROWS + 1], matrix[matrix.argmax(axis=0)]])
+    unseen = np.flatnonzero(~sample.any(axis=0))
+    sample = np.vstack([sample, matrix[np.abs(matrix[:, unseen]).argmax(axis=0)]])
     binary = ((sample == 0) | (sample == 1)).all(axis=0)
     pairs = _products(matrix, sample, binary)
     if not pairs:
@@ -52,11 +54,13 @@ def _products(matrix: Floats, sample: Floats, binary: Bools) -> dict[int, list[t
     with np.errstate(over="ignore", invalid="ignore"):
         sums, crossed = weights @ sample[:, seconds], (sample[:, firsts].T * weights) @ sample[:, seconds]
         order, slack = np.argsort(sums), 1e-10 * np.abs(crossed)
-        low, high = np.searchsorted(sums[order], [crossed - slack, crossed + slack])
+        ranked = np.append(sums[order], np.inf)
+        low = np.searchsorted(ranked[:-1], crossed - slack)
         found: dict[int, list[tuple[int, int]]] = {}
-        for a, b in np.argwhere(high > low):
+        for a, b in np.argwhere(ranked[low] <= crossed + slack):
             i, j = int(firsts[a]), int(seconds[b])
-            for k in seconds[order[low[a, b] : high[a, b]]].tolist():
+            high = np.searchsorted(ranked, crossed[a, b] + slack[a, b], side="right")
+            for k in seconds[order[low[a, b] : high]].tolist():
                 if k not in (i, j) and np.allclose(matrix[:, i] * matrix[:, j], matrix[:, k], 1e-13, 0.0):
                     found.setdefault(k, []).append((i, j))
     return found

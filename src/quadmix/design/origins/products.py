@@ -69,6 +69,13 @@ def predictor_moments(scope: Scope, counts: Floats, predictors: list[str]) -> Mo
 
 
 def _columns(coding: Coding, encoder: Encoder) -> Iterator[ProductColumns]:
+    # A boolean is a factor wherever it stands: alone, as in I(x > 0), or within a product.
+    booleans = {
+        factor: (variable, levels.to_numpy(float)[None])
+        for variable, levels in encoder.levels.items()
+        if levels.dtype.kind == "b"
+        for factor in monomial(parse_expression(variable).tree, encoder.functions).factors[:1]
+    }
     start = 0
     for term in coding.terms:
         width, stride = math.prod(part.width for part in term), 1
@@ -82,11 +89,13 @@ def _columns(coding: Coding, encoder: Encoder) -> Iterator[ProductColumns]:
                 tables[read[0]] = read[1][own]
         for choice in itertools.product(*choices) if width else ():
             which = reduce(np.logical_and, (rows for rows, _ in choice), np.ones(width, dtype=bool))
-            value = reduce(Monomial.times, (value for _, value in choice), Monomial())
-            if 0 < abs(value.scale) < math.inf:
-                yield ProductColumns(
-                    start + positions[which], value, {k: t[which] for k, t in tables.items()}
-                )
+            scale, factors = reduce(Monomial.times, (value for _, value in choice), Monomial())
+            chosen = {name: table[which] for name, table in tables.items()}
+            for name, table in (booleans[factor] for factor in factors if factor in booleans):
+                chosen[name] = chosen.get(name, np.ones((which.sum(), 1))) * table
+            numeric = tuple(factor for factor in factors if factor not in booleans)
+            if 0 < abs(scale) < math.inf:
+                yield ProductColumns(start + positions[which], Monomial(scale, numeric), chosen)
         start += width
 
 
@@ -94,9 +103,7 @@ def _read(part: Part, encoder: Encoder) -> list[Monomial] | tuple[str, Floats]:
     """A monomial for each of a variable's columns; or, if it has no origin, a name and a factor's table."""
     if part.table is not None:
         return part.variable, part.table
-    levels, expression = encoder.levels.get(part.variable), parse_expression(part.variable)
-    if levels is not None and levels.dtype.kind == "b":
-        return part.variable, levels.to_numpy(float)[None]
+    expression = parse_expression(part.variable)
     if expression.function == "poly" and "degree" in encoder.states.get(part.variable, ()):
         assert isinstance(expression.tree, ast.Call)
         base = monomial(expression.tree.args[0], encoder.functions)
