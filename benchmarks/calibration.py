@@ -57,6 +57,8 @@ SCENARIOS = {
     "varying-slopes": Scenario("varying-slopes", slopes=True),
     "multi-group": Scenario("multi-group", factors=("age", "educ", "age:educ")),
     "binomial": Scenario("auto", factors=("age",), family="binomial"),
+    "probit": Scenario("auto", factors=("age",), family="probit"),
+    "poisson": Scenario("auto", factors=("age",), family="poisson"),
 }
 
 
@@ -100,9 +102,12 @@ def simulate(
     sampled = np.r_[np.arange(len(SURVEYED)), rng.binomial(len(SURVEYED) - 1, 0.3, ROWS - len(SURVEYED))]
     cells_an_area = len(census) // len(AREAS)
     rows = sampled * cells_an_area + rng.integers(cells_an_area, size=ROWS)
-    if scenario.family == "binomial":
-        mean = special.expit(linear)
+    if scenario.family in ("binomial", "probit"):
+        mean = special.expit(linear) if scenario.family == "binomial" else special.ndtr(linear)
         y = rng.binomial(1, mean[rows])
+    elif scenario.family == "poisson":
+        mean = np.exp(linear)
+        y = rng.poisson(mean[rows])
     else:
         mean, truth["sigma"] = linear, abs(rng.standard_normal())
         y = rng.normal(mean[rows], truth["sigma"])
@@ -135,7 +140,7 @@ def one_round(
         scenario.formula,
         survey,
         priors=priors,
-        family=scenario.family,
+        family=qm.Binomial(link="probit") if scenario.family == "probit" else scenario.family,
         structure={"1|area": qm.Covariance(NEARNESS)} if scenario.neighbours else None,
         method=scenario.method,
         tol=TOL,

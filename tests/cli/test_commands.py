@@ -73,6 +73,8 @@ def test_the_main_job_equals_the_python_call(run, sampled, unsampled):
         ("y ~ . + (1|area)", "--frequencies w", {"frequencies": "w"}),
         ("y ~ 1 + (1|area)", "--se w", {"se": "w"}),
         ("yes ~ x + (1|area)", "--family binomial --trials w", {"family": "binomial", "trials": "w"}),
+        ("yes ~ x", "--family bernoulli --link probit", {"family": qm.Binomial(link="probit")}),
+        ("w ~ x + (1|area)", "--family poisson --link log", {"family": "poisson"}),
         ("y ~ x", "--prior 'x=Normal(3, 0.1)'", {"priors": qm.Priors(fixed={"x": qm.Normal(3, 0.1)})}),
     ],
 )
@@ -80,6 +82,11 @@ def test_model_flags(run, formula, flags, arguments):
     expected = qm.fit(formula, pd.read_csv("survey.csv"), **arguments).mean
     rows = json.loads(run(f"fit '{formula}' survey.csv {flags} --format json")[0])
     assert {row["parameter"]: row["mean"] for row in rows} == pytest.approx(expected.to_dict(), rel=1e-9)
+
+
+def test_a_link_that_the_family_lacks_is_refused(run):
+    assert "has the log link" in run("fit 'w ~ x' survey.csv --family poisson --link probit", 2)[1]
+    assert "'logit' or 'probit'" in run("fit 'yes ~ x' survey.csv --family binomial --link log", 2)[1]
 
 
 def test_predict_keeps_the_place_of_an_incomplete_row(run):

@@ -9,6 +9,8 @@ from quadmix.posterior.leave_out import over_nodes
 
 DATA = simulated(rows=36, levels=6).assign(times=lambda d: 1 + d.h, yes=lambda d: (d.y > 1) * 1)
 DATA["count"], DATA["size"] = np.random.default_rng(0).binomial(6, 1 / (1 + np.exp(1 - DATA.y))), 6
+DATA["many"] = np.random.default_rng(0).poisson(1e8 * np.exp(DATA.g / 5))
+PROBIT = qm.Binomial(link="probit")
 CASES = [
     ("y ~ x", {}, 1e-6),
     ("y ~ x + offset(w) + (1|g)", {"weights": "w"}, 1e-5),
@@ -19,6 +21,11 @@ CASES = [
     # Both sides are approximate for a binomial outcome, most of all with six binary rows a level.
     ("yes ~ x + (1|g)", {"family": "binomial", "tol": 0.02}, 0.1),
     ("count ~ 1 + (1|g)", {"family": "binomial", "trials": "size", "tol": 0.02}, 0.02),
+    ("count ~ 1 + (1|g)", {"family": PROBIT, "trials": "size", "tol": 0.02}, 0.02),
+    # The cavity leaves out the other rows' skew, which matters most to an outlying count.
+    ("count ~ x + offset(log(w)) + (1|g)", {"family": "poisson", "tol": 0.02}, 0.1),
+    ("count ~ 1 + (1|g)", {"family": "poisson", "tol": 0.02}, 0.02),
+    ("many ~ 1 + (1|g)", {"family": "poisson", "tol": 0.02}, 0.02),
 ]
 
 

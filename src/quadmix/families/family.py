@@ -43,12 +43,14 @@ class OutcomeColumn(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """Each row beside its linear predictor's posterior at a central value of the scales: (rows,) each."""
+    """The rows, and the posterior of their cells at a central value of the scales."""
 
-    y: Floats
-    copies: Floats
-    mean: Floats
-    variance: Floats
+    y: Floats  # (rows,)
+    copies: Floats  # (rows,)
+    cell: Ints  # (rows,)
+    cells: Likelihood
+    slope: Floats  # (cells,) the posterior mean of the likelihood's
+    leverage: Floats  # (cells,) the share of the predictor's precision that comes from the cell
 
 
 class Wording(NamedTuple):
@@ -170,11 +172,14 @@ class NonConjugate(Family):
 
     @abstractmethod
     def check_variation(self, outcome: str, cells: Likelihood) -> None:
-        """Refuse an outcome that is at the same end of its range in every row."""
+        """Refuse cells that cannot be fitted, as when all are at the same end of the outcome's range."""
 
     @abstractmethod
     def prior_scale(self, cells: Likelihood, offset: Floats | None) -> tuple[float, float]:
-        """A centre and a spread for η less the offset, which default priors take as the outcome's."""
+        """A centre and a spread for η less the offset, which default priors take as the outcome's.
+
+        `offset` (cells,) is measured from the cells' origins.
+        """
 
     def check_fit(self, outcome: str, fitted: Callable[[], Fitted]) -> None:
         """Warn if the rows plainly contradict the family."""

@@ -13,6 +13,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+import numpy as np
+
 from quadmix.arrays import Floats, Ints, totals
 
 _MOST_STEPS = 50  # of Newton's method, which needs under ten on any probit cell that was tried
@@ -35,6 +37,18 @@ class Likelihood(ABC):
     def __len__(self) -> int:
         return len(self.size)
 
+    @property
+    def origin(self) -> Floats:
+        """Where η is measured from, by every method here and so by the sites: (cells,).
+
+        A site's log is about precision · η², so a precise one keeps its digits only near its origin.
+        """
+        return np.zeros(len(self))
+
+    def beside(self, cells: Self) -> Self:
+        """The same likelihoods, measured from the origins of as many `cells`."""
+        return self
+
     def take(self, cells: slice | Ints) -> Self:
         """Some of the cells."""
         return replace(self, y=self.y[..., cells], size=self.size[cells])
@@ -44,7 +58,7 @@ class Likelihood(ABC):
         return replace(self, y=totals(codes, copies * self.y), size=totals(codes, copies * self.size))
 
     def times(self, other: Self, power: int) -> Self:
-        """ℓ · other^power, cell by cell."""
+        """ℓ · other^power, cell by cell. The two have the same origins."""
         return replace(self, y=self.y + power * other.y, size=self.size + power * other.size)
 
     @abstractmethod

@@ -44,7 +44,7 @@ RULE_SHARE = 0.9  # of `tol`, for the integration; the approximation takes the r
 class Collapsed(NamedTuple):
     """The distinct cells of some rows."""
 
-    rows: Rows  # one for each cell
+    rows: Rows  # one for each cell, with its offset measured from the likelihood's origin
     likelihood: Likelihood
     log_constant: float  # the sum of the rows' `log_constants`
     cell: Ints  # of each of the original rows
@@ -73,7 +73,7 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
             "sds. Take such intervals from sample().",
             AccuracyWarning,
         )
-    family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells.cell))
+    family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells))
     mean, sd, covariance = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
     error = float(np.hypot(rule.error, missed.error + rule.rounding)) + problem.lost_digits(mean, sd)
     posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd, covariance)
@@ -98,9 +98,9 @@ def build_propagation(
     if far is None:
         # Only columns far from zero are centred, so that dummies stay sparse.
         means = _far_means(moments.fixed_mean, moments.fixed_sd)
-        mix, frame = centring(replace(moments, y_mean=0.0, fixed_mean=means), recipe.centre)
+        mix, frame = centring(replace(moments, fixed_mean=means), recipe.centre)
     else:
-        recipe = replace(recipe, mix=mix_for(far, replace(moments, y_mean=0.0), recipe.centre))
+        recipe = replace(recipe, mix=mix_for(far, moments, recipe.centre))
         mix, frame = None, far
     design, tol = _design(problem, cells, frame), problem.tolerance(priors)
     basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
@@ -159,6 +159,9 @@ def collapsed(family: NonConjugate, rows: Rows) -> Collapsed:
     first, cell = distinct_rows(rows)
     likelihood = each.merged(cell, copies)
     cells = replace(rows.take(first), y=likelihood.y, trials=None, frequencies=None)
+    if (origin := likelihood.origin).any():
+        cells = replace(cells, offset=-origin if cells.offset is None else cells.offset - origin)
+        each = each.beside(likelihood.take(cell))
     return Collapsed(cells, likelihood, float((copies * each.log_constants()).sum()), cell)
 
 
@@ -168,14 +171,15 @@ def on_link_scale(moments: DataMoments, family: NonConjugate, cells: Collapsed) 
     return replace(moments, y_mean=centre, y_sd=spread, y_rms=math.hypot(centre, spread))
 
 
-def _fitted(solver: PropagationSolver, nodes: Nodes, rows: Rows, cell: Ints) -> Fitted:
+def _fitted(solver: PropagationSolver, nodes: Nodes, rows: Rows, cells: Collapsed) -> Fitted:
     """The rows beside their predictors, at the mean of the nodes."""
     assert rows.y is not None
     roots = solver.roots(nodes.weights.T @ nodes.points)
     sites = solver.settle(roots, 1).sites
     mean, sd, _ = solver.tilted(solver.solve(roots, sites), sites)
     copies = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
-    return Fitted(rows.y, copies, mean[cell, 0], sd[cell, 0] ** 2)
+    slope, leverage = sites.shift - sites.precision * mean, sites.precision * sd**2
+    return Fitted(rows.y, copies, cells.cell, cells.likelihood, slope[:, 0], leverage[:, 0])
 
 
 def _design(problem: Problem, merged: Collapsed, frame: Floats) -> CellDesign:

@@ -49,8 +49,7 @@ def settle(
             noise = 1e-14 * (np.sqrt(np.diag(products).clip(min=0.0)) @ np.abs(change))[:own] ** 2
             squares = np.where(squares > noise, squares, 0.0)
         else:
-            y_mean = moments.y_mean if problem.family.non_conjugate is None else 0.0
-            frame = change @ centring(replace(moments, fixed_mean=means, y_mean=y_mean), centre)[1]
+            frame = change @ centring(replace(moments, fixed_mean=means), centre)[1]
             mean, products = _read_centred(change, mean, recipe, reduce)
             means, squares = mean[:own], np.diag(products)[:own]
             moments = replace(moments, constant=constant_combination(means, products[:own, :own]))

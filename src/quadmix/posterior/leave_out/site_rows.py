@@ -57,14 +57,16 @@ class SiteRows:
     @classmethod
     def of(cls, observed: Observed, cells: Likelihood, *, whole_cells: bool) -> "SiteRows":
         """A part is a whole cell, or one copy of a row, which then stands for all rows that equal it."""
-        rows, cell = type(cells)(observed.y, observed.sizes), distinct_rows(observed.rows)
+        cell = distinct_rows(observed.rows)
+        rows = type(cells)(observed.y, observed.sizes).beside(cells.take(cell[1]))
         if whole_cells:
             (first, part), copies = cell, observed.copies
         else:
             first, part = distinct_rows(observed.rows, observed.y, observed.sizes)
             copies = 1.0 * (first[part] == np.arange(len(part)))
         constants = totals(part, copies * rows.log_constants())
-        return cls(first, part, rows.merged(part, copies), constants, cell[1][first], cells)
+        likelihood = rows.merged(part, copies).beside(rows.take(first))
+        return cls(first, part, likelihood, constants, cell[1][first], cells)
 
     def singly(self, layout: Layout, predictors: Combinations, parts: Ints) -> AtNodes:
         functionals = restate(predictors, layout)
@@ -111,6 +113,7 @@ class SiteRows:
         cells, leaving = self.cells.take(self.cell[parts]), self.likelihood.take(parts)
         share = (leaving.size / cells.size)[:, None]
         sites = Sites(share * whole.precision, share * whole.shift)
+        mean = mean - cells.origin[:, None]
 
         def log_mass(sign: int) -> Floats:
             """The tilted mass of the cell with the part taken out (−1), as it is (0), or in twice (1)."""
