@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 
 
+def _labels(prefix, levels):
+    """Labels of unequal lengths, as real names are. They sort in the order of their numbers."""
+    return np.array([f"{prefix}{i:05d}{'abcdef'[: i * 3 % 7]}" for i in range(levels)], dtype=object)
+
+
 def _factor(rng, n, prefix, levels, skew):
     """Each row's label and code. Every level occurs, and `skew` makes their sizes unequal."""
     share = np.exp(skew * rng.standard_normal(levels))
     codes = rng.choice(levels, n, p=share / share.sum())
     codes[:levels] = rng.permutation(levels)
-    return np.array([f"{prefix}{i:05d}" for i in range(levels)], dtype=object)[codes], codes
+    return _labels(prefix, levels)[codes], codes
 
 
 def opinion(n=5_000, seed=1) -> pd.DataFrame:
@@ -45,7 +50,7 @@ def growth(rats=100, weeks=20, seed=3) -> pd.DataFrame:
     r = np.repeat(np.arange(rats), weeks)
     week = np.tile(np.arange(weeks) - (weeks - 1) / 2, rats)
     y = rng.normal(0, 2, rats)[r] + rng.normal(0, 0.5, rats)[r] * week + rng.standard_normal(r.size)
-    return pd.DataFrame({"y": y, "week": week, "rat": [f"rat{i:05d}" for i in r]})
+    return pd.DataFrame({"y": y, "week": week, "rat": _labels("rat", rats)[r]})
 
 
 def crossed(n=200_000, small=12, large=20_000, seed=4) -> pd.DataFrame:

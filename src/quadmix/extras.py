@@ -10,6 +10,14 @@ class MissingExtraError(QuadmixError, ImportError):
     """An optional dependency is not installed."""
 
 
+def installed(module: str) -> Any:
+    """The module, or None: for a library that only makes something quicker."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        return None
+
+
 def require(module: str, extra: str, purpose: str) -> Any:
     """Import `module`, or say which extra brings it."""
     try:

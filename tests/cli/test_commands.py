@@ -198,3 +198,35 @@ def test_by_takes_a_list(run):
     found = run(f"{command} --by 'area, `a, b`'")[0]
     assert found.startswith('area,"a, b",mean')
     assert found == run(f"{command} --by area --by '`a, b`'")[0]
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.xlsx", "a.dta"])
+@pytest.mark.parametrize("kind", ["dates", "tenths", "integers", "words"])
+def test_a_typed_file_gives_what_its_csv_gives_as_survey_and_as_census(run, name, kind):
+    areas = {
+        "dates": pd.date_range("2024-01-01", periods=3),
+        "tenths": np.array([0.1, 0.2, 1.125], np.float64 if name == "a.xlsx" else np.float32),
+        "integers": [2, 10, 11],
+        "words": list("abc"),
+    }[kind]
+    survey = pd.read_csv("survey.csv").assign(area=np.tile(areas, 10))
+    survey.to_csv("a.csv", index=False)
+    {"a.parquet": survey.to_parquet, "a.xlsx": survey.to_excel, "a.dta": survey.to_stata}[name](name)
+    command = "fit 'y ~ x + (1|area)' {} --census {} --by area --census-weights w --format csv"
+    expected = run(command.format("a.csv", "a.csv"))
+    assert run(command.format(name, "a.csv")) == run(command.format("a.csv", name)) == expected
+    command = "fit 'y ~ C(area)' {} --format csv"
+    assert run(command.format(name))[0].replace(" 00:00:00", "") == run(command.format("a.csv"))[0]
+
+
+@pytest.mark.parametrize("outcome", ["yes", """I(yes == "Yes")"""])
+def test_a_labelled_outcome_fits_by_its_codes_or_its_labels(run, outcome):
+    pd.read_csv("survey.csv").to_stata("a.dta", value_labels={"yes": {0: "No", 1: "Yes"}})
+    flags = "--family binomial --format csv"
+    assert run(f"fit '{outcome} ~ x' a.dta {flags}") == run(f"fit 'yes ~ x' survey.csv {flags}")
+
+
+def test_errors_warnings_and_notes_name_flags(run):
+    assert "--missing raise" in run(f"{FIT} --na 1")[1]
+    assert "--family binomial" in run(f"{FIT} --trials w", 2)[1]
+    assert "--family binomial" in " ".join(run("fit 'yes ~ x' survey.csv")[0].split())

@@ -17,25 +17,10 @@ from hypothesis import strategies as st
 
 from quadmix.errors import DataError, DataWarning, QuadmixError
 from quadmix.readers import unpacking
-from quadmix.readers.file_table import Kinds, read_table
-from quadmix.readers.source import Source, Wanted
+from quadmix.readers.source import Kinds
 
 CLEAN = "y,x,town\n1250.5,1,Köln\n-0.25,2,São Paulo\n3,10,Köln\n"
 TRUTH = {"y": [1250.5, -0.25, 3.0], "x": [1, 2, 10], "town": ["Köln", "São Paulo", "Köln"]}
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("tables") / "table"
-
-    def read(content, names=tuple(TRUTH), kinds=None, **form):
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        frame = read_table(Source(str(path), **form), Wanted(tuple(names), others=not names)).frame(
-            kinds or Kinds()
-        )
-        return {name: [None if pd.isna(v) else v for v in column] for name, column in frame.items()}
-
-    return read
 
 
 def column(read, cells, kinds=None, separator=";", **form):
@@ -148,7 +133,7 @@ def test_a_code_page_is_reported_or_asked_for(read, encoding, towns):
         (CLEAN + "4,5", "row 5: 2 cells"),
         (CLEAN + '4,5,"Bonn\n6,7,Ulm\n', "row 5: a quote is not closed"),
         (CLEAN.encode() + b"4,5,M\xfcnchen\n", "line 5.*--encoding"),
-        (CLEAN + "4,5,Bonn\n" * 30 + "#DIV/0!,1,Ulm\n", "row 35: '#DIV/0!' in column 'y' is not a number"),
+        (CLEAN + "4,5,Bonn\n" * 30 + "high,1,Ulm\n", "row 35: 'high' in column 'y' is not a number"),
         (CLEAN + '"12,5",1,Ulm\n', "row 5: '12,5'.*another decimal mark"),
         ("y,x,town\n1,12%,a\n2,5%,b\n", "'12%'.*unit"),
         ("y,x,town\n1,2024-01-02,a\n2,2024-01-03,b\n", "'2024-01-02'.*date"),
@@ -194,7 +179,7 @@ def test_one_column_of_decimal_commas(read):
         (["6", "6.0", "10", "NA"], [6, 6, 10, None]),
         (["1e5", "100000"], ["1e5", "100000"]),
         (["1.1", "1.10"], ["1.1", "1.10"]),
-        (["9007199254740993", "9007199254740992"], ["9007199254740993", "9007199254740992"]),
+        (["9007199254740993", "9007199254740992"], [9007199254740993, 9007199254740992]),
         (["None", "Some", ""], ["None", "Some", None]),
         (["a\0b", "a\0c"], ["a\0b", "a\0c"]),
     ],
@@ -266,9 +251,9 @@ def test_a_missing_library_names_the_extra(read, monkeypatch):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped(a=data)])
 def test_unpacked_size_is_limited(read, monkeypatch, pack):
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(unpacking, "FREE_BYTES", 10_000)
     with pytest.raises(DataError, match="limit"):
-        read(pack(CLEAN.encode() * 1000))
+        read(pack(CLEAN.encode() * 10_000))
 
 
 PIECES = [*'yx,;\t"\n\r .-01ö\0', "NA", "town", "e5", "sep=", "inf", "y,x,town\n"]

@@ -20,8 +20,8 @@ class _Parser(argparse.ArgumentParser):
         raise QuadmixError(f"{message}. See {self.prog} --help.")
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """The options of one command. Those that only other commands have are there too, unset."""
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
+    """The program's parser, and that of each command."""
     parser = _Parser(
         prog="quadmix",
         description="Bayesian multilevel regression and poststratification.",
@@ -62,7 +62,20 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _poststratification(poststratify).add_argument("--census", metavar="FILE", help="the same as CENSUS")
     _output(poststratify, plot=True)
     _reading(poststratify, "--census-")
+    return parser, commands.choices
 
+
+def flags() -> set[str]:
+    """The flags of all commands."""
+    return {
+        flag for parser in _parsers()[1].values() for flag in re.findall(r"--[\w-]+", parser.format_usage())
+    }
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options of one command. Those that only other commands have are there too, unset."""
+    parser, commands = _parsers()
+    fit, poststratify = commands["fit"], commands["poststratify"]
     options = parser.parse_args(arguments)
     if options.command == "poststratify":
         if (options.population is None) == (options.census is None):

@@ -9,10 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from quadmix.cli.flag_wording import in_flags
 from quadmix.disk import check_writable, replacing
 from quadmix.errors import QuadmixError, warn
 from quadmix.extras import require
 from quadmix.results.display.render import escape, render
+from quadmix.results.display.summary import reword_notes
 from quadmix.results.fit import Fit
 
 _FORMATS = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
@@ -60,7 +62,7 @@ def report(fit: Fit, table: pd.DataFrame | None, options: Namespace) -> str:
                 warn(note)
             else:
                 parts.append(escape(note, style))
-        parts.append(render(table, style, error=fit.error))
+        parts.append(render(_with_plain_dates(table), style, error=fit.error))
     elif for_programs:
         parts.append(render(fit.table(prob=options.prob).rename_axis("parameter"), style))
     text = "\n\n".join(parts)
@@ -84,8 +86,17 @@ def draw(fit: Fit, estimates: pd.DataFrame | None, options: Namespace) -> None:
     require("matplotlib.pyplot", "plot", "--plot").close(axes.figure)
 
 
+def _with_plain_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """Areas that are dates, spelt as a CSV file has them: without the time if it is always midnight."""
+    for level in range(table.index.nlevels):
+        if isinstance(dates := table.index.get_level_values(level).unique(), pd.DatetimeIndex):
+            table = table.rename(index=dict(zip(dates, dates.astype(str), strict=True)), level=level)
+    return table
+
+
 def _summary(fit: Fit, style: str, prob: float) -> str:
     summary = fit.summary(prob=prob)
+    reword_notes(summary, in_flags)
     return {"text": summary.__repr__, "markdown": summary.to_markdown, "latex": summary.to_latex}[style]()
 
 

@@ -19,7 +19,7 @@ from quadmix.priors.distributions import (
 )
 from quadmix.priors.given import Priors
 
-_FAMILIES: dict[str, Any] = {
+FAMILIES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (Normal, Flat, HalfNormal, HalfStudentT, HalfCauchy, Exponential, LogNormal, Fixed, LKJ)
 }
@@ -64,9 +64,9 @@ def _place(name: str) -> tuple[str, str | None]:
 
 
 def _prior(name: str, arguments: str, statement: str) -> Any:
-    family = next((kind for known, kind in _FAMILIES.items() if known.lower() == name.lower()), None)
+    family = next((kind for known, kind in FAMILIES.items() if known.lower() == name.lower()), None)
     if family is None:
-        raise PriorError(f"--prior {statement!r}: there is no prior {name!r}. Use {', '.join(_FAMILIES)}.")
+        raise PriorError(f"--prior {statement!r}: there is no prior {name!r}. Use {', '.join(FAMILIES)}.")
     parts = [part.rpartition("=") for part in arguments.split(",") if arguments.strip()]
     keywords = [(key.strip(), value) for key, _, value in parts if key]
     try:

@@ -2,9 +2,13 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+
+import numpy as np
 
 from quadmix.errors import DataError, warn
 from quadmix.readers.source import Source
+from quadmix.readers.unpacking import Content
 from quadmix.wording import shown
 
 _MARKS = (
@@ -24,33 +28,60 @@ _NOT_WESTERN = re.compile(
     f"|[€£°²“‘][{_ACCENTED}]|[a-z][ÀÁÂÃÄÅÆÇÈÉÊËÍÎÏÑÓÔÕÖØÚÜ]"
 )
 _SAMPLE = 200_000
+PIECE = 1 << 21  # bytes: enough to spread the cost of each call, and little beside the columns that are kept
 
 
-def decode(data: bytes, source: Source) -> str:
-    """The file's text, with every line end as a newline."""
+def utf8_pieces(content: Content, source: Source) -> Iterator[bytes]:
+    """The file's text as UTF-8, a piece at a time, with every line end as a newline."""
+    data = content.read(max(PIECE, 2000))
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = encoding or source.encoding or _unmarked_utf16(data)
-    if encoding is None:
-        if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > len(data[:2000]) / 50:
-            raise DataError(
-                f"{source.path} is not text, nor a Parquet, Arrow, Excel, Stata or SPSS file. Save it as CSV."
-            )
-        encoding = _guess(data, source)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
+    if encoding is None and len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > len(data[:2000]) / 50:
         raise DataError(
-            f"{source.path}, line {_line(data, error.start)}: the bytes {data[error.start : error.end]!r} "
-            f"are not valid {encoding}. Save the file as UTF-8, or name its encoding with "
-            f"{source.prefix}encoding."
-        ) from error
+            f"{source.path} is not text, nor a Parquet, Arrow, Excel, Stata or SPSS file. Save it as CSV."
+        )
+    decoder = None if encoding is None else _decoder(encoding, source)
+    lines, held = 0, b""
+    while data:
+        following = content.read(PIECE)
+        if decoder is None and not data.isascii():  # until then, every encoding in question reads alike
+            encoding = _guess(data + following, source, lines)
+            decoder = _decoder(encoding, source)
+        try:
+            text = held + (data if decoder is None else decoder.decode(data, not following).encode())
+        except UnicodeDecodeError as error:
+            raise DataError(
+                f"{source.path}, line {lines + _line(error.object, error.start)}: the bytes "
+                f"{error.object[error.start : error.end]!r} are not valid {encoding}. Save the file as "
+                f"UTF-8, or name its encoding with {source.prefix}encoding."
+            ) from error
+        # The newline of a Windows line end may be in the next piece. DOS programs end a file with Ctrl-Z.
+        held = b"\r" if following and text.endswith(b"\r") else b""
+        text = _with_newlines(text.removesuffix(held if following else b"\x1a"))
+        lines += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+        yield text
+        data = following
+
+
+def _decoder(encoding: str, source: Source) -> codecs.IncrementalDecoder:
+    try:
+        "a".encode(encoding)
+        return codecs.getincrementaldecoder(encoding)()
     except (LookupError, UnicodeError) as error:
         raise DataError(
             f"{source.prefix}encoding {encoding!r} is not a text encoding. Examples: utf-8, cp1252, cp1251, "
             "gbk."
         ) from error
-    # DOS programs end a file with Ctrl-Z.
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+
+
+def _with_newlines(text: bytes) -> bytes:
+    if b"\r" not in text:
+        return text
+    array = np.frombuffer(text, np.uint8)
+    returns = array == ord("\r")
+    if returns[-1] or (returns[:-1] & (array[1:] != ord("\n"))).any():
+        return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.replace(b"\r", b"")  # several times as quick
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -65,9 +96,10 @@ def _line(data: bytes, position: int) -> int:
     return max(data.count(b"\n", 0, position), data.count(b"\r", 0, position)) + 1
 
 
-def _guess(data: bytes, source: Source) -> str:
+def _guess(data: bytes, source: Source, lines: int) -> str:
+    """The encoding of `data`, which follows `lines` lines of ASCII and may end within a character."""
     try:
-        data.decode("utf-8")
+        codecs.getincrementaldecoder("utf-8")().decode(data, len(data) <= PIECE)
     except UnicodeDecodeError as error:
         start = error.start
     else:
@@ -85,8 +117,8 @@ def _guess(data: bytes, source: Source) -> str:
         readings = {shown(words[0].decode(name, "replace")): name for name in reversed(candidates)}
         offers = ", ".join(f"{word} with {flag} {name}" for word, name in reversed(readings.items()))
         raise DataError(
-            f"{source.path} is not UTF-8, and its encoding is not clear. Line {_line(data, start)} reads "
-            f"{offers}. Give the flag that is right, or save the file as UTF-8."
+            f"{source.path} is not UTF-8, and its encoding is not clear. Line {lines + _line(data, start)} "
+            f"reads {offers}. Give the flag that is right, or save the file as UTF-8."
         )
     examples = ", ".join(shown(word.decode(encoding, "replace")) for word in list(dict.fromkeys(words))[:3])
     warn(f"{source.path} is not UTF-8 and was read as {encoding}: {examples}. If that is wrong, give {flag}.")

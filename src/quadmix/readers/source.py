@@ -1,11 +1,14 @@
 """A file to read, and the columns wanted from it."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from quadmix.errors import DataError
 from quadmix.wording import closest, listing
+
+CODE = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+|,\d\d?)?", re.ASCII)  # a mark such as -99 or 9,9
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Wanted:
     optional: tuple[str, ...] = ()  # read if they are there
     others: bool = False  # read every other named column too
     aliases: tuple[str, ...] = ()  # those `names` that may be another one's column, in another letter case
+    spelt: Collection[str] = ()  # those that may be labels, so that their spelling must be kept
+    missing: Collection[str] = ()  # not names: the user's marks of a missing value
 
     def count_in(self, header: Sequence[str]) -> int:
         """How many of the names a row of cells holds."""
@@ -67,6 +72,24 @@ class Wanted:
                 if name:
                     positions[name] = i
         return positions
+
+
+@dataclass(frozen=True)
+class Kinds:
+    """What is known of the columns, by name. The others are what they appear to be."""
+
+    labels: Collection[str] = ()  # text, by the user's word
+    numbers: Collection[str] = ()
+    matched: Collection[str] = ()  # text, as they are text in the other file or in the fit
+    groups: Collection[str] = ()  # labels, which stay numbers if they are plain numbers
+    factors: Collection[str] = ()  # in C(), so that dates and amounts are meant as labels
+    outcomes: Collection[str] = ()  # outcomes that the formula takes as numbers
+    missing: Collection[str] = ()  # not names: more cells that mark a missing value
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """-99 marks -99.0 too, however the file writes it."""
+        return [float(cell.replace(",", ".")) for cell in self.missing if CODE.fullmatch(cell)]
 
 
 def tidy(cell: str) -> str:

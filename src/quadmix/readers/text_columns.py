@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, count
 from typing import Any
@@ -13,13 +13,21 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
-from quadmix.design.frames.used_columns import AMOUNT, DATE
+from quadmix.design.frames.column_types import coded_text
+from quadmix.design.frames.labels import texts
 from quadmix.errors import DataError, warn
 from quadmix.readers.source import Source, tidy
 from quadmix.wording import shown
 
 # Missing among numbers. Among labels they are labels.
-_MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
+MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
+# What spreadsheets write, in several languages, for a value that is not available and for a failed formula.
+_NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/B", "#Н/Д")
+_ERROR = re.compile(
+    r"#¡?(?:DIV/0|ДЕЛ/0|DEEL/0|VALUE|VALEUR|VALORE?|WERT|WAARDE|ЗНАЧ|REF|RIF|BEZUG|ССЫЛКА|NUM|NOMBRE|ZAHL|NULL?"
+    r"|NULO|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|PYTHON|ERROR)!|#¿?(?:NAME|NOM|NOME|NOMBRE|NAAM|ИМЯ)\?"
+    r"|#GETTING_DATA|Err:5\d\d|#{5,}"
+)
 _BOOLEANS = {"true": True, "false": False}
 
 
@@ -35,8 +43,13 @@ _NUMBER = {".": _number(r"\.", ","), ",": _number(",", r"\.")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 # A label is taken for a number only if nothing is lost: 6 and 6.0, but not 06, 1e5, 1.10 or 20 digits.
 _PLAIN = re.compile(r"(?=.{1,15}$)-?(?:0|[1-9]\d*)(?:[.,]0{1,2}|[.,]\d*[1-9])?", re.ASCII)
+_INTEGERS = re.compile(r"(?:(?:0|-?[1-9]\d*+)\n)*+", re.ASCII)  # one on each line
 _PADDED = re.compile(r"0\d+")
-_MEASURE = re.compile(f"{AMOUNT.pattern}|{DATE.pattern}")
+# These are refused however few they are. The design refuses other dates and amounts once they are many.
+_MEASURE = re.compile(
+    r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]"
+    r"|\d{4}([-/])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d{4}(?: .*)?"
+)
 
 
 @dataclass(frozen=True)
@@ -45,20 +58,49 @@ class Cells:
 
     name: str
     source: Source
-    codes: Ints  # (n,) each row's position in `values`, or -1 where it is empty
+    codes: Ints  # (n,) each row's position in `values`, or -1 where it holds no text
     values: list[str]
-    rows: pd.Index  # each row's number in the file
+    rows: Ints  # (n,) each row's number in the file
+    # (n,) The rows that are numbers already, and NaN in the others. They have no say in how text is read.
+    numbers: Floats | None = None
 
-    @classmethod
-    def of(cls, column: "pd.Series[Any]", source: Source, missing: Collection[str]) -> "Cells":
-        codes, values = _distinct(column.tolist())
+    @property
+    def varies(self) -> bool:
+        return len(self.values) > 1 or self.numbers is not None
+
+    def cleaned(self, missing: Collection[str]) -> "Cells":
+        """The cells without their padding, and with the marks of a missing value made empty."""
+        positions, values = np.arange(len(self.values)), self.values
         text = "".join(values)
         if " " in text or not (text.isascii() and text.isprintable()):
-            merged, values = _distinct(list(map(tidy, values)))
-            codes = merged[codes]
-        kept = ~np.fromiter(map({"", *missing}.__contains__, values), bool, len(values))
-        codes = np.where(kept, np.cumsum(kept) - 1, -1)[codes]
-        return cls(str(column.name), source, codes, list(compress(values, kept.tolist())), column.index)
+            positions, values = distinct_cells(list(map(tidy, values)))
+        kept = ~np.fromiter(map({"", *_NOT_AVAILABLE, *missing}.__contains__, values), bool, len(values))
+        cells = self
+        if not kept.all() or (values is not self.values and values != self.values):
+            codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1)[positions], -1).take(self.codes)
+            cells = replace(self, codes=codes, values=list(compress(values, kept.tolist())))
+        for error in filter(_ERROR.fullmatch, cells.values) if "#" in text or "Err:" in text else ():
+            raise DataError(
+                f"{cells._where(error)} is a spreadsheet's error, and neither a number nor a label. Correct "
+                f"it, or give --na {shown(error)} to count it as missing."
+            )
+        return cells
+
+    @cached_property
+    def _integers(self) -> Ints | None:
+        """The values, if all are integers in their plain spelling. As floats, long ones would merge."""
+        present = (
+            self.values if MISSING.isdisjoint(self.values) else [v for v in self.values if v not in MISSING]
+        )
+        if present and _INTEGERS.fullmatch("\n".join([*present, ""])):
+            with suppress(OverflowError, ValueError):
+                spelt = (
+                    self.values
+                    if present is self.values
+                    else ["0" if v in MISSING else v for v in self.values]
+                )
+                return np.fromiter(map(int, spelt), np.int64, len(spelt))
+        return None
 
     @cached_property
     def _as_written(self) -> Floats | None:
@@ -71,40 +113,49 @@ class Cells:
     @cached_property
     def _present(self) -> dict[str, str]:
         """The values that are not marks of a missing number, each with its digits and signs in ASCII."""
-        return {v: v if v.isascii() else _ascii(v) for v in self.values if v not in _MISSING}
+        return {v: v if v.isascii() else _ascii(v) for v in self.values if v not in MISSING}
 
     @cached_property
     def decimals(self) -> str:
         """The decimal marks under which every value is a number."""
         marks = self.source.decimal or ".,"
+        if self._integers is not None:
+            return marks
         if "." in marks and self._as_written is not None:
             return "." + ("," if "," in marks and all(map(_NUMBER[","].fullmatch, self.values)) else "")
-        return "".join(mark for mark in marks if all(map(_NUMBER[mark].fullmatch, self._present.values())))
+        return "".join(mark for mark in marks if all(map(_NUMBER[mark].fullmatch, self._plain_values())))
+
+    def _plain_values(self) -> Iterator[str]:
+        """The values of `_present`, one by one: among labels, the first shows that it is no number."""
+        return (v if v.isascii() else _ascii(v) for v in self.values if v not in MISSING)
 
     def as_labels(self, *, quiet: bool = False) -> Any:
         """The column as text."""
         values: list[str | None] = list(self.values)
-        if not quiet and (marks := [value for value in self.values if value in _MISSING]):
-            if self.decimals and self._present:
-                values = [None if value in _MISSING else value for value in values]
+        if not quiet and (marks := list(filter(MISSING.__contains__, self.values))):
+            if self.decimals and (self._present or self.numbers is not None):
+                values = [None if value in MISSING else value for value in values]
             else:
                 warn(
                     f"{self._where(marks[0])} is kept as a label. Give --na {marks[0]!r} if it marks a "
                     f"missing value, or --labels {self.name!r} to confirm it."
                 )
-        totals = (value for value in self.values if value.lower().rstrip(".") in ("total", "grand total"))
-        if not quiet and (total := next(totals, None)):
-            warn(
-                f"{self._where(total)} is read as data. Remove the row if it sums the others, or give "
-                f"--labels {self.name!r} to confirm it."
-            )
-        return np.array([*values, None], dtype=object)[self.codes]
+        codes = self.codes
+        if self.numbers is not None:
+            positions, found = pd.factorize(self.numbers)
+            codes = np.where(positions < 0, codes, len(values) + positions)
+            values += texts(pd.Index(found)).tolist()
+        return coded_text(codes, values)
 
     def as_numbers(self, usual: str | None) -> Any:
         """The column as numbers. `usual` is the decimal mark of the rest of the file, if that is known."""
         if self._is_boolean():
             flags = [_BOOLEANS.get(value.lower()) for value in self.values]
             return pd.array([*flags, None], dtype="boolean")[self.codes]
+        if self._integers is not None and self.numbers is None:
+            absent = np.array([*map(MISSING.__contains__, self.values), True]).take(self.codes)
+            integers = self._integers.take(self.codes)
+            return pd.arrays.IntegerArray(integers, absent) if absent.any() else integers
         if not self.decimals:
             raise DataError(self._not_numbers())
         mark = self.decimals[0]
@@ -123,38 +174,54 @@ class Cells:
         if numbers is None:
             table = _TO_PYTHON[mark]
             numbers = np.array([float(self._present.get(v, "nan").translate(table)) for v in self.values])
-        return whole_if_possible(np.append(numbers, np.nan)[self.codes])
+        if self.numbers is None:
+            return _whole_if_possible(np.append(numbers, np.nan).take(self.codes))
+        column, text = self.numbers.copy(), np.flatnonzero(self.codes >= 0)
+        column[text] = numbers[self.codes[text]]
+        return column
 
-    def as_found(self, usual: str | None, *, grouping: bool) -> Any:
-        """The column as what it appears to be. In a `grouping` column each spelling is its own label."""
-        if self._is_boolean():
+    def as_groups(self, usual: str | None) -> Any:
+        """The column as a grouping factor, in which each spelling is a label of its own."""
+        if self._is_boolean() or self._integers is not None:
             return self.as_numbers(usual)
-        if grouping:
-            present = self._present.values()
-            plain = self.decimals and all(map(_PLAIN.fullmatch, present)) and (present or not self.values)
-            # A thousands separator would be lost, and 1.234 may hold one.
-            clear = len(self.decimals) == 1 or usual == "." or all(v.lstrip("-").isdigit() for v in present)
-            lossless = plain and clear and not any(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", v) for v in present)
-            return self.as_numbers(usual) if lossless else self.as_labels()
+        if not self.decimals or (self.values and not self._present and self.numbers is None):
+            return self.as_labels()
+        present = self._present.values()
+        # A thousands separator would be lost, and 1.234 may hold one.
+        clear = len(self.decimals) == 1 or usual == "." or all(v.lstrip("-").isdigit() for v in present)
+        lossless = clear and all(map(_is_plain, present))
+        return self.as_numbers(usual) if lossless else self.as_labels()
+
+    def as_found(self, usual: str | None, *, factor: bool) -> Any:
+        """The column as what it appears to be. In a `factor`, dates and amounts are labels."""
+        if self._is_boolean() or self._integers is not None:
+            return self.as_numbers(usual)
         if self.decimals:
-            whole = all(value.isdigit() or value in _MISSING for value in self.values)
-            codes = whole and any(map(_PADDED.fullmatch, self._present.values()))
-            return self.as_labels() if codes else self.as_numbers(usual)
-        self._check_labels()
+            whole = all(value.isdigit() or value in MISSING for value in self.values)
+            # Too long for an integer, digits are an identifier.
+            codes = whole and any(
+                _PADDED.fullmatch(v) or (factor and len(v) > 18) for v in self._present.values()
+            )
+            fractions = codes and self.numbers is not None and (self.numbers % 1 > 0).any()
+            return self.as_labels() if codes and not fractions else self.as_numbers(usual)
+        self._check_labels(factor=factor)
         return self.as_labels()
 
     def _is_boolean(self) -> bool:
-        if self._as_written is not None:
+        if self.numbers is not None or len(self.values) > 100:
             return False
         return bool(self._present) and all(value.lower() in _BOOLEANS for value in self._present)
 
-    def _check_labels(self) -> None:
+    def _check_labels(self, *, factor: bool) -> None:
         """Refuse text that was surely meant as numbers, and would become one coefficient for each value."""
         numeric = [any(n.fullmatch(v) for n in _NUMBER.values()) for v in map(_ascii, self.values)]
         counts = np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
-        if counts[numeric].sum() >= 0.95 * counts[[v not in _MISSING for v in self.values]].sum():
+        known = 0 if self.numbers is None else np.count_nonzero(~np.isnan(self.numbers))
+        if known + counts[numeric].sum() >= 0.95 * (
+            known + counts[[v not in MISSING for v in self.values]].sum()
+        ):
             raise DataError(self._not_numbers())
-        if all(map(_MEASURE.fullmatch, self._present.values())):
+        if not factor and all(map(_MEASURE.fullmatch, self._present.values())):
             raise DataError(
                 f"{self._where(next(iter(self._present)))} is a date, or a number with a unit. Write the "
                 f"column as plain numbers, or give --labels {self.name!r} to make each value a category."
@@ -165,7 +232,7 @@ class Cells:
             [value for value, plain in self._present.items() if not _NUMBER[mark].fullmatch(plain)]
             for mark in self.source.decimal or ".,"
         ]
-        value = min(misfits, key=len)[0]
+        value = next(filter(set(misfits[-1]).__contains__, misfits[0]), None) or min(misfits, key=len)[0]
         if any(number.fullmatch(self._present[value]) for number in _NUMBER.values()):
             other = f"{self.source.prefix}decimal says" if self.source.decimal else "the rest of the column"
             return f"{self._where(value)} has another decimal mark than {other}. Use one mark throughout."
@@ -179,14 +246,24 @@ class Cells:
         return f"{self.source.path}, row {row}: {shown(value)} in column {self.name!r}"
 
 
-def _distinct(cells: list[str]) -> tuple[Ints, list[str]]:
+def distinct_cells(cells: list[str]) -> tuple[Ints, list[str]]:
     """Codes, and the cells that they stand for. pandas' hash table would stop comparing text at a NUL."""
     first: dict[str, int] = {}
     rows = np.fromiter(map(first.setdefault, cells, count()), np.intp, len(cells))
     return (np.cumsum(rows == np.arange(len(rows))) - 1)[rows], list(first)
 
 
-def whole_if_possible(numbers: Floats) -> Any:
+def _is_plain(value: str) -> bool:
+    """Whether a number can stand for this label: it is short and simple, or just as Python writes it."""
+    if _PLAIN.fullmatch(value):
+        return not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value)
+    try:
+        return "n" not in value and repr(float(value)) == value
+    except ValueError:
+        return False
+
+
+def _whole_if_possible(numbers: Floats) -> Any:
     """Integers where all are whole, so that a label prints as 6 and not as 6.0."""
     present = numbers[~np.isnan(numbers)]
     if not len(present) or (np.abs(present) >= 2**53).any() or (present % 1).any():

@@ -1,117 +1,125 @@
-"""Files that are not text: Parquet, Arrow, Excel, Stata and SPSS."""
+"""Files whose columns have types: Parquet, Arrow, Stata and SPSS."""
 
-import io
-import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from itertools import islice
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from quadmix.design.frames.conversion import as_frame
 from quadmix.errors import DataError
 from quadmix.extras import require
-from quadmix.readers.delimited import HEAD, Row, find_header, take_columns
+from quadmix.readers.header import Row
 from quadmix.readers.source import Source, Wanted
-from quadmix.readers.unpacking import check_size
+from quadmix.readers.stored import Stored
+from quadmix.readers.totals import Mentions
+from quadmix.readers.typed_columns import Typed
+from quadmix.readers.unpacking import Content, check_growth
 
-ValueLabels = dict[str, dict[Any, str]]
+_SEARCHED_CELLS = 2_000_000  # Unused text is read, to look for a row of totals, only if it is this little.
 
 
-def read_arrow(data: bytes, source: Source, wanted: Wanted) -> pd.DataFrame:
-    """Parquet, or an Arrow (Feather) file."""
+def read_arrow(content: Content, source: Source, wanted: Wanted) -> Stored:
+    """Parquet, or Arrow (Feather). The columns take the same way as those of an Arrow table in Python."""
     purpose = f"Reading {source.path}, a Parquet or Arrow file,"
-    buffer = require("pyarrow", "files", purpose).BufferReader(data)
-    if data.startswith(b"PAR1"):
-        file = require("pyarrow.parquet", "files", purpose).ParquetFile(buffer)
-        schema, batches = file.schema_arrow, file.iter_batches
-    else:
-        file = require("pyarrow.ipc", "files", purpose).open_file(buffer)
-        schema = file.schema
+    arrow = require("pyarrow", "files", purpose)
+    try:
+        schema, batches = _arrow_batches(content, purpose)
+    except NotImplementedError as error:  # such as Polars' integers of 128 bits
+        raise DataError(
+            f"{source.path} has a column of a type that pyarrow cannot read ({error}). Give that column "
+            "another type, or save the table as CSV."
+        ) from error
 
-        def batches(columns: list[str]) -> Iterator[Any]:
-            return (file.get_batch(i).select(columns) for i in range(file.num_record_batches))
+    def read(columns: list[str]) -> pd.DataFrame:
+        kept, size = [], 0
+        for batch in batches(columns):
+            kept.append(batch)
+            size += max(batch.nbytes, batch.num_rows)
+            check_growth(size, content.size, source.path)
+        if not kept or not columns:
+            return pd.DataFrame(index=range(sum(batch.num_rows for batch in kept)), columns=columns)
+        return as_frame(arrow.Table.from_batches(kept).replace_schema_metadata(schema.metadata))
 
     header = ["" if name.startswith("__index_level_") else name for name in schema.names]
-    positions = wanted.locate(header, source.path)
-    columns = [header[i] for i in positions.values()]
-    kept, size = [], 0
-    for batch in batches(columns=list(dict.fromkeys(columns))):
-        kept.append(batch)
-        size += max(batch.nbytes, batch.num_rows)
-        check_size(size, source.path)
-    if not kept:
-        return pd.DataFrame(columns=list(positions))
-    table = require("pyarrow", "files", purpose).Table.from_batches(kept)
-    frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, use_threads=False)
-    return frame[columns].set_axis(list(positions), axis="columns").set_axis(pd.RangeIndex(1, len(frame) + 1))
+    text = [f.name for f in schema if "string" in str(f.type) and not f.type.num_fields]
+    return _stored(read, schema.names, wanted.locate(header, source.path), text, {}, source)
 
 
-def read_statistical(data: bytes, source: Source, wanted: Wanted) -> tuple[pd.DataFrame, ValueLabels]:
+def _arrow_batches(content: Content, purpose: str) -> tuple[Any, Callable[[list[str]], Iterator[Any]]]:
+    """A file's schema, and a function that gives some of its columns in batches of rows."""
+    file, ipc = content.whole(), require("pyarrow.ipc", "files", purpose)
+    if content.head.startswith(b"PAR1"):
+        parquet = require("pyarrow.parquet", "files", purpose).ParquetFile(file)
+        # Arrow's threads would outlive the reading, and need Python for a Python file.
+        return parquet.schema_arrow, lambda columns: parquet.iter_batches(columns=columns, use_threads=False)
+
+    def reader() -> Any:
+        file.seek(0)
+        opening = ipc.open_file if content.head.startswith(b"ARROW1") else ipc.open_stream
+        return opening(file, options=ipc.IpcReadOptions(use_threads=False))
+
+    def batches(columns: list[str]) -> Iterator[Any]:
+        found = reader()
+        if hasattr(found, "get_batch"):
+            found = map(found.get_batch, range(found.num_record_batches))
+        return (batch.select(columns) for batch in found)
+
+    return reader().schema, batches
+
+
+def read_statistical(content: Content, source: Source, wanted: Wanted) -> Stored:
     """Stata or SPSS: the stored codes, and the value labels of each column that has them."""
     library = require("pyreadstat", "files", f"Reading {source.path}, a Stata or SPSS file,")
-    read = library.read_sav if data.startswith(b"$FL") else library.read_dta
-    _, about = read(io.BytesIO(data), metadataonly=True, encoding=source.encoding)
-    positions = wanted.locate(about.column_names, source.path)
-    stored = {name: about.column_names[i] for name, i in positions.items()}
-    check_size(8 * (about.number_rows or 0) * max(len(stored), 1), source.path)
-    frame, about = read(io.BytesIO(data), usecols=list(stored.values()) or None, encoding=source.encoding)
-    frame = frame[list(stored.values())].set_axis(list(stored), axis="columns")
-    labels = {name: about.variable_value_labels.get(column) for name, column in stored.items()}
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), {k: v for k, v in labels.items() if v}
+    file = content.whole()
+
+    def parse(**options: Any) -> Any:
+        file.seek(0)
+        reader = library.read_sav if content.head.startswith(b"$FL") else library.read_dta
+        return reader(file, encoding=source.encoding, **options)
+
+    about = parse(metadataonly=True)[1]
+    types, value_labels = about.readstat_variable_types, dict[str, Any]()
+
+    def read(columns: list[str]) -> pd.DataFrame:
+        check_growth(8 * (about.number_rows or 0) * max(len(columns), 1), content.size, source.path)
+        frame: pd.DataFrame
+        frame, found = parse(usecols=columns or None)
+        value_labels.update(found.variable_value_labels)
+        # The library widens single precision, which would turn the label 0.1 into 0.10000000149.
+        return frame.astype(
+            {c: np.float32 for c in columns if types[c] == "float" and frame[c].dtype == float}
+        )
+
+    names = about.column_names
+    text = [name for name in names if types[name] == "string"]
+    return _stored(read, names, wanted.locate(names, source.path), text, value_labels, source)
 
 
-def read_workbook(data: bytes, source: Source, wanted: Wanted) -> pd.DataFrame:
-    """Excel: the wanted columns as text, from the one sheet that has them."""
-    purpose = f"Reading {source.path}, an Excel file,"
-    sheets: dict[str, Callable[[], Iterable[Row]]]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it skips
-        if data.startswith(b"PK"):
-            library = require("openpyxl", "files", purpose)
-            book = library.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
-        else:
-            require("xlrd", "files", purpose)
-            frames = pd.read_excel(
-                io.BytesIO(data), sheet_name=None, header=None, dtype=object, na_filter=False
-            )
-            sheets = {name: partial(_xls_rows, frame) for name, frame in frames.items()}
-
-        flag = f"{source.prefix}sheet"
-        if source.sheet is not None:
-            if source.sheet not in sheets:
-                raise DataError(
-                    f"{source.path} has no sheet {source.sheet!r}. Give {flag} one of {list(sheets)}."
-                )
-            sheets = {source.sheet: sheets[source.sheet]}
-        headers = {name: find_header(list(islice(rows(), HEAD)), wanted) for name, rows in sheets.items()}
-        most = max(score[0] for score, _ in headers.values())
-        best = [name for name, (score, _) in headers.items() if score[0] == most]
-        if len(best) > 1 and most == wanted.count_in(wanted.names):
-            raise DataError(
-                f"{source.path} has the columns on several sheets: {best}. Choose one with {flag}."
-            )
-        return take_columns(sheets[best[0]](), headers[best[0]][1], source, wanted, ragged=True)
-
-
-def _xlsx_rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table
-    for row in sheet.iter_rows():
-        yield [_as_text(cell.value, cell.number_format or "") for cell in row]
-
-
-def _xls_rows(frame: pd.DataFrame) -> list[Row]:
-    return [[_as_text(value, "") for value in row] for row in frame.to_numpy()]
-
-
-def _as_text(value: object, number_format: str) -> str:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    text = "" if value is None else str(value)
-    if isinstance(value, float) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text):
-        return text + "0"  # 1.234 could be taken for a thousand and more; 1.2340 cannot
-    if type(value) is int and re.fullmatch("00+", number_format):
-        return text.zfill(len(number_format))  # a postal code, shown with its leading zeros
-    return text
+def _stored(
+    read: Callable[[list[str]], pd.DataFrame],
+    names: Row,
+    positions: Mapping[str, int],
+    text: list[str],
+    value_labels: Mapping[str, Mapping[Any, str]],
+    source: Source,
+) -> Stored:
+    """The columns at `positions` among `names`. `text` names the file's columns of text."""
+    frame = read(list(dict.fromkeys(names[i] for i in positions.values())))
+    rows = np.arange(1, len(frame) + 1)
+    columns = {
+        name: Typed.of(name, frame[names[i]].array, source, rows, value_labels.get(names[i]))
+        for name, i in positions.items()
+    }
+    searched = {positions[name]: column for name, column in columns.items() if column.column.kind == "text"}
+    unused = [name for name in text if name not in frame and names.count(name) == 1]
+    if 0 < len(unused) * len(rows) <= _SEARCHED_CELLS:
+        with suppress(Exception):  # nothing in an unused column is a reason to refuse the file
+            for name, series in read(unused).items():
+                searched[names.index(name)] = Typed.of(str(name), series.array, source, rows)
+    mentions = Mentions(names, positions)
+    for position, column in searched.items():
+        cells = column.as_cells()
+        mentions.add_column(position, cells.codes, cells.values, rows)
+    return Stored(source, rows, columns, mentions)

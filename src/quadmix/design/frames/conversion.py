@@ -1,6 +1,5 @@
 """Any supported table as a pandas frame. The user's own object is never changed."""
 
-import importlib.util
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Ints
+from quadmix.design.frames.column_types import from_arrow, from_polars
 from quadmix.design.frames.labels import Labels, to_labels
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.wording import closest, listing, shown
@@ -81,12 +81,16 @@ def as_frame(data: Any, columns: Iterable[Any] | None = None) -> pd.DataFrame:
     if is_partitioned(data):
         return pd.DataFrame(data[wanted].compute())
     if _library(data) == "pyarrow":
-        from_pandas = data.schema.pandas_metadata is not None
-        arrays = {name: _from_arrow(data.column(name), from_pandas) for name in wanted}
+        # pandas and R store a factor's levels in the order that the user gave them.
+        keep_order = bool({b"pandas", b"r"} & set(data.schema.metadata or ()))
+        arrays = {
+            name: from_arrow(data.column(name), data.schema.field(name).metadata, keep_order=keep_order)
+            for name in wanted
+        }
     else:
         if hasattr(data, "collect"):
             data = data.select(wanted or names[:1]).collect()
-        arrays = {name: _from_polars(data.get_column(name)) for name in wanted}
+        arrays = {name: from_polars(data.get_column(name)) for name in wanted}
     return pd.DataFrame(arrays, index=pd.RangeIndex(len(data)), copy=False)
 
 
@@ -113,9 +117,9 @@ def as_series(values: Any, name: Any) -> "pd.Series[Any]":
     if isinstance(values, pd.Series):
         return values
     if _library(values) == "polars" and hasattr(values, "dtype"):
-        values = _from_polars(values)
+        values = from_polars(values)
     elif _library(values) == "pyarrow" and hasattr(values, "null_count"):
-        values = _from_arrow(values, keep_order=False)
+        values = from_arrow(values)
     try:
         return pd.Series(values, name=name, copy=False)
     except (TypeError, ValueError) as error:
@@ -136,28 +140,6 @@ def warn_of_order(given: Mapping[str, Any], index: pd.Index) -> None:
             f"The index of {listing(names)} has the labels of the other rows in another order, and rows are "
             "paired by position. To pair them by label, reorder it with .loc; to confirm, use .to_numpy()."
         )
-
-
-def _from_arrow(column: Any, keep_order: bool) -> Any:
-    if keep_order and hasattr(column.type, "index_type"):
-        return column.to_pandas().array
-    if str(column.type) == "string_view":
-        column = column.cast("large_string")
-    return pd.arrays.ArrowExtensionArray(column)
-
-
-def _from_polars(column: Any) -> Any:
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True)
-    if kind == "Categorical":  # Polars orders these as text
-        column, kind = column.cast(str), "String"
-    if kind == "String" and importlib.util.find_spec("pyarrow"):
-        return _from_arrow(column.to_arrow(), keep_order=False)
-    if column.dtype.is_integer() and column.null_count():  # floats would merge long identifiers
-        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    return column.to_numpy()
 
 
 def factorize(series: "pd.Series[Any]") -> tuple[Ints, pd.Index]:

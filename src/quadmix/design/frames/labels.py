@@ -12,7 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from quadmix.arrays import Ints
-from quadmix.design.frames.distinct import distinct, sorted_codes
+from quadmix.design.frames.column_types import dictionary_codes, ordinary
+from quadmix.design.frames.distinct import distinct
 from quadmix.errors import DataError, warn
 from quadmix.wording import listing, shown
 
@@ -38,24 +39,22 @@ class Labels:
 
 def to_labels(values: "pd.Series[Any]") -> Labels:
     """Code a column of any type. A categorical keeps its order; other levels are sorted."""
+    values = ordinary(values)
     array: Any = values.array
     if isinstance(array, pd.Categorical):
         return _declared(array)
     if isinstance(values.dtype, pd.ArrowDtype) and hasattr(values.dtype.pyarrow_dtype, "index_type"):
-        # Unless it is marked as ordered, a dictionary's order is an accident of the order of the rows.
-        array = array.__arrow_array__().to_pandas().array
-        if array.ordered:
-            return _declared(array)
-        array = array.remove_unused_categories()
-        return _sorted(array.codes.astype(np.intp), array.categories)
+        positions, entries = dictionary_codes(array.__arrow_array__())
+        labels = to_labels(pd.Series(entries, name=values.name, copy=False))
+        found = np.append(labels.codes, -1).take(positions)
+        occurs = np.bincount(found + 1, minlength=len(labels.levels) + 1)[1:] > 0
+        return Labels(np.append(occurs.cumsum() - 1, -1).take(found), labels.levels[occurs])
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         whole = values.to_numpy().astype(np.intp, copy=False)
         low, high = int(whole.min()), int(whole.max())
         if high - low < 2**62:
             codes, used = compress(whole - low, high - low + 1)
             return Labels(codes, pd.Index(used + low))
-    if found := sorted_codes(values):
-        return Labels(found[0], plain(found[1]))
     try:
         return _sorted(*distinct(values))
     except (TypeError, NotImplementedError) as error:
@@ -75,12 +74,15 @@ def _declared(array: Any) -> Labels:
 
 
 def _sorted(codes: Ints, found: pd.Index) -> Labels:
-    if pd.api.types.infer_dtype(found) == "string":
+    kind = pd.api.types.infer_dtype(found)
+    if kind == "string":
         order = found.argsort()
         ranks = np.full(len(order) + 1, -1)
         ranks[order] = np.arange(len(order))
         return Labels(ranks.take(codes), plain(found.take(order)))
     # Intervals, periods and durations become text, and so are sorted before that.
+    if found.dtype == object and kind in ("interval", "period", "timedelta"):
+        found = pd.Index(found.tolist())
     ordered = isinstance(found, pd.IntervalIndex | pd.PeriodIndex | pd.TimedeltaIndex)
     positions, levels = (found if ordered else plain(found)).factorize(sort=True)
     return Labels(np.append(positions, -1).take(codes), plain(pd.Index(levels)))
@@ -101,17 +103,28 @@ def plain(levels: pd.Index) -> pd.Index:
         fits = len(levels) == 0 or -(2**63) <= int(levels.min()) <= int(levels.max()) < 2**63
         return levels.astype(np.int64) if fits else levels.astype(str)
     if kind in _NUMBERS or (kind.startswith("mixed") and all(map(_is_real, levels))):
-        # The single-precision 0.1 is the label 0.1, not 0.10000000149.
-        single = getattr(levels.dtype, "itemsize", 8) == 4
-        numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
-        whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**63))
-        return _index(numbers.astype(np.int64) if whole else numbers)
+        return _plain_numbers(levels)
     if kind in ("date", "datetime", "datetime64"):
         try:
             return pd.DatetimeIndex(levels.to_numpy())
         except ValueError:  # mixed time zones, or years out of range
             pass
     return _index(texts(levels))
+
+
+def _plain_numbers(levels: pd.Index) -> pd.Index:
+    # The single-precision 0.1 is the label 0.1, not 0.10000000149.
+    boxed = levels.dtype == object and all(isinstance(level, np.float32) for level in levels)
+    single = boxed or (levels.dtype.kind == "f" and getattr(levels.dtype, "itemsize", 8) == 4)
+    numbers = levels.to_numpy(np.float32).astype(str).astype(float) if single else levels.to_numpy(float)
+    if not np.all(np.isfinite(numbers) & (numbers == np.round(numbers))):
+        return _index(numbers)
+    fits = np.all(np.abs(numbers) < 2**63)
+    if levels.dtype.kind != "f" and np.any(np.abs(numbers) >= 2**53):  # floats would merge long identifiers
+        exact = [int(level) for level in levels]
+        if fits or len(set(exact)) > len(set(numbers)):
+            return plain(pd.Index(exact, dtype=object))
+    return _index(numbers.astype(np.int64) if fits else numbers)
 
 
 def _index(labels: NDArray[Any]) -> pd.Index:

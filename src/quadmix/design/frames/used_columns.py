@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
+from quadmix.design.frames.column_types import ordinary
 from quadmix.design.frames.labels import Labels, to_labels
+from quadmix.design.frames.measures import check_measures
 from quadmix.errors import DataError
 from quadmix.wording import count_of, listing, shown
 
 _THREADED_ROWS = 250_000
 _KINDS = {"f": "numbers", "i": "numbers", "u": "numbers", "b": "booleans", "M": "dates", "m": "dates"}
-DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d{4}(?: .*)?")
-AMOUNT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?[%$€£¥]")
 _STANDS_FOR_A_NUMBER = re.compile(
     r"|[-.?*–—]+|#?n\.?/?a\.?|nan|<na>|null|none|missing|#[a-z/0]+[!?]|[-+]?\d+([.,' ]\d{3})*[.,]\d+",
     re.IGNORECASE,
@@ -29,6 +29,7 @@ class Column:
     """One column. Its `kind` is "numbers", "booleans", "text", "dates", or "empty" if it has no value."""
 
     def __init__(self, name: str, series: "pd.Series[Any]") -> None:
+        series = ordinary(series)
         self.name, self._series = name, series
         dtype = series.dtype
         if dtype.kind == "c":
@@ -130,8 +131,8 @@ def not_numbers(name: str, levels: pd.Index, kind: str) -> DataError:
     """The error for text or dates where numbers are needed."""
     if kind == "dates":
         return DataError(
-            f"{shown(name)} holds dates or times, which have no unit as a predictor. Make a number, as in "
-            f"(data[{name!r}] - data[{name!r}].min()).dt.days, or a factor, with C({name})."
+            f"{shown(name)} holds dates or times, which have no unit as a predictor. Make a number of "
+            f"days, as in (data[{name!r}] - data[{name!r}].min()).dt.days, or write C({name}) for a factor."
         )
     strays = levels[np.isnan(_parsed(levels))]
     return DataError(
@@ -143,23 +144,10 @@ def not_numbers(name: str, levels: pd.Index, kind: str) -> DataError:
 
 def refuse_misread_text(name: str, levels: pd.Index) -> None:
     """Raise if a text predictor is many dates or amounts, or numbers with a stray value or comma."""
+    check_measures(name, levels)
     sample = levels.to_numpy(dtype=object)[:: len(levels) // 200 + 1]
     if not any(label.lstrip("+-. $€£¥")[:1].isdigit() for label in sample):
         return
-    if len(levels) > 20 and all(map(DATE.fullmatch, sample)):
-        raise DataError(
-            f"Column {shown(name)} holds dates as text, such as {listing(levels, 3)}, and would become a "
-            f"factor of {len(levels):,} levels. Make a number of days from pandas.to_datetime, or write "
-            f"C({name}) if they are labels."
-        )
-    if len(levels) > 20 and sum(bool(AMOUNT.fullmatch(label.strip())) for label in sample) > 0.9 * len(
-        sample
-    ):
-        raise DataError(
-            f"Column {shown(name)} holds numbers with a unit, such as {listing(levels, 3)}, and would "
-            f"become a factor of {len(levels):,} levels. Strip the unit and convert it with "
-            f"pandas.to_numeric, or write C({name}) if they are labels."
-        )
     parsed = _parsed(levels)
     numbers, strays = parsed[np.isfinite(parsed)], levels[~np.isfinite(parsed)]
     fractions = bool(np.any(numbers != np.round(numbers)))
@@ -172,6 +160,6 @@ def refuse_misread_text(name: str, levels: pd.Index) -> None:
         raise DataError(
             f"Column {shown(name)} looks like numbers but holds text, such as "
             f"{listing(strays if len(strays) else levels, 3)}, and would become a factor of {len(levels):,} "
-            "levels. Correct those values and convert it with pandas.to_numeric, or write "
+            "levels. Correct those values, and convert it with pandas.to_numeric, or write "
             f"C({name}) if they are labels."
         )

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -74,6 +74,11 @@ class Summary:
         headers = ["", "mean", "sd", self._interval[0], "median", self._interval[1], "prior"]
         numeric = range(1, 1 + len(ESTIMATES))
         return [(title, grid(headers, rows, style, numeric)) for title, rows in self._tables if rows]
+
+
+def reword_notes(summary: Summary, reword: Callable[[str], str]) -> None:
+    """Put the notes below the tables into other words, as the command line does to name its flags."""
+    summary._notes = [reword(note) for note in summary._notes]
 
 
 def _narrowed(tabular: str) -> str:
