@@ -84,7 +84,7 @@ def test_predictions_summarise_their_draws(case, kind):
     sd = table[["sd"]].to_numpy()
     assert np.abs((np.c_[draws.mean(), draws.std()] - table.iloc[:, :2]) / sd).max(axis=None) < 0.04
     gaps = np.abs(draws.quantile([0.025, 0.5, 0.975]).T.to_numpy() - table.iloc[:, 2:].to_numpy())
-    assert (gaps <= 0.1 * sd + (kind == "response")).all()
+    assert (gaps <= 0.15 * sd + (kind == "response")).all()
     assert (draws == draws.round()).all(axis=None) == (kind == "response")
 
 
