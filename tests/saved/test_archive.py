@@ -204,6 +204,14 @@ def test_a_sampled_fit_of_format_1_is_checked_by_its_means(tmp_path):
         load(tmp_path / "a.qmx")
 
 
+def test_a_failed_fit_opens_and_still_reports_its_error(tmp_path):
+    document = saving.document_of(fitted("binomial")._record)
+    document["posterior"]["error"] = 1e6
+    document["posterior"]["check"]["log_density"] += 1e20
+    container.write(document, tmp_path / "a.qmx", saving.VERSION)
+    assert load(tmp_path / "a.qmx").error == 1e6
+
+
 def test_a_path_must_be_a_name():
     with pytest.raises(qm.QuadmixError, match="name of a file"):
         load(3)

@@ -24,6 +24,7 @@ from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.scale_space import NaturalScales, ScaleSpace
 
 _CHECKED_NODES = 3
+_FAILED = 10.0  # an error, in sds, that only a diverged iteration leaves; its density cannot be repeated
 
 
 def write_posterior(posterior: Mixture, refinements: Refinements) -> Document:
@@ -75,6 +76,8 @@ def read_posterior(
     kind: type[Mixture] = SkewedMixture if approximate else Mixture
     posterior = kind(solver, rule, layout, tails, stored["tol"], stored["error"], mean, sd)
 
+    if not posterior.error < _FAILED:
+        return posterior, known
     if stored["check"] is None:
         what, gap, allowed = "a coefficient's mean, in sds,", *_gap_in_means(posterior)
     else:
