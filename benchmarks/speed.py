@@ -4,7 +4,10 @@ Each contender runs in a process of its own, from a data frame in memory to esti
 settings. A time is the best of several runs, so it is a warm one unless a single run took too long to repeat.
 Peak memory is that of the whole process (on Dask, of the largest process), and is read on Linux only.
 "Gap" is the largest difference between a peer's fixed effects and residual sd and the posterior means.
-All data but InstEval are simulated. The exit status is 1 if a target is missed or the answers disagree.
+A target "to a summary" sets quadmix's time to its printed summary against a peer's time to its estimates.
+"The fastest peer" leaves out `glmer` with `nAGQ=0`, a rougher approximation that is shown for comparison.
+All data but InstEval and sleepstudy are simulated.
+The exit status is 1 if a target is missed or the answers disagree.
 """
 
 import argparse
@@ -69,7 +72,7 @@ def main() -> int:
         print("\nThe large cases were shrunk, and their targets are stated for the full size.")
     if arguments.chart or not (arguments.names or arguments.small):
         report.draw(results, arguments.chart or CHART)
-    return int(any(verdict.met is False and verdict.required for verdict in verdicts))
+    return int(any(verdict.met is False for verdict in verdicts))
 
 
 if __name__ == "__main__":

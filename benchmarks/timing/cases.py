@@ -2,13 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from timing import many_terms
 from timing import workloads as w
 
 FASTEST = "the fastest peer"
-MIXED = ("mixedlm", "mixedlm-rs", "statsmodels", "lme4", "rstanarm")
-CROSSED = ("mixedlm", "lme4", "rstanarm")
+MIXED = ("mixedlm", "mixedlm-rs", "statsmodels", "gpboost", "lme4", "rstanarm")
+CROSSED = ("mixedlm", "gpboost", "lme4", "rstanarm")
+LARGE = ("mixedlm", "gpboost", "lme4")
+ROUGH_LME4 = "lme4 nAGQ=0"
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,7 @@ class Faster:
 
     peer: str
     times: float
-    aim: bool = False  # hoped for, not required
+    printed: bool = False  # quadmix is timed to its printed summary, and the peer still to its estimates
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Within:
     peer: str | None = None
     case: str | None = None
     cost: str = "seconds"  # or "allocated"
+    printed: bool = False  # a fit by quadmix, on either side, is timed to its printed summary
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,9 @@ class Case:
     method: str | None = None  # the path that quadmix should choose by itself
     statsmodels: dict[str, Any] = field(default_factory=dict)  # the group terms, as `MixedLM` takes them
     by: str = ""  # the areas of a poststratification
+    earlier_by: str = ""  # those of an untimed poststratification before it
+    neighbours: Callable[[int], list] | None = None  # the map of `area`, given the number of rows
+    peer_formula: str = ""  # a simpler model for peers that cannot fit ours; answers are then not compared
     flag: str | None = None  # the option that adds this case to a run of all cases
 
 
@@ -58,8 +68,11 @@ def _insteval(shrink: int):
     return frame[frame["dept"] == 12] if shrink > 1 else frame
 
 
-def _poll_and_census(_: int):
-    poll = w.yes_no_poll()
+def _sleepstudy(_: int):
+    return pd.read_csv(Path(__file__).parents[2] / "datasets" / "sleepstudy.csv")
+
+
+def _with_census(poll):
     return poll, w.poll_census(poll)
 
 
@@ -77,8 +90,8 @@ def _growth(make: Callable, bar: str, times: float) -> Case:
     return Case(
         lambda _: make(),
         f"y ~ week + (1 + week {bar} rat)",
-        tuple(peer for peer in MIXED if correlated or peer != "mixedlm-rs"),
-        (Faster("lme4", times), Faster("mixedlm", 1, aim=True)),
+        tuple(peer for peer in MIXED if peer != "gpboost" and (correlated or peer != "mixedlm-rs")),
+        (Faster("lme4", times), Faster("mixedlm", 1, printed=True)),
         statsmodels={"groups": "rat", **slopes},
     )
 
@@ -95,10 +108,49 @@ def _tenfold(
     }
 
 
+def _intercepts(factors: str) -> str:
+    return " + ".join(f"(1|{factor})" for factor in factors.split())
+
+
+def _growing(times: float, base: str) -> tuple[Within, ...]:
+    return Within(times, case=base, printed=True), Within(times, case=base, cost="allocated")
+
+
+def _counties(areas: int, **options) -> Case:
+    return Case(
+        lambda shrink: many_terms.counties(areas // shrink),
+        "cbind(cases, healthy) ~ x + (1|area) + (1|site)",
+        family="binomial",
+        neighbours=many_terms.grid_neighbours,
+        **options,
+    )
+
+
+def _case_study_census(share: float, **options) -> Case:
+    return Case(
+        lambda _: _with_census(many_terms.case_study()),
+        CASE_STUDY,
+        targets=(Within(share, case="case-study", printed=True),),
+        task="poststratify",
+        family="binomial",
+        by="state",
+        **options,
+    )
+
+
 SYMPTOMS = "y ~ age + density + (1|city)"
 TWO_FACTORS = "y ~ 1 + (1|a) + (1|b)"
 POLL = "repvote + male + (1|state) + (1|eth) + (1|age) + (1|educ)"
 INSTEVAL = "y ~ service + (1|s) + (1|d)"
+CASE_STUDY = f"y ~ {POLL} + {_intercepts('male:eth educ:age educ:eth')}"
+ELEVEN_MORE = _intercepts(
+    "region region:eth region:age region:educ state:male state:eth state:age state:educ "
+    "state:eth:age state:eth:educ state:age:educ"
+)
+DEEP = f"y ~ {POLL} + {_intercepts('region state:eth state:age state:educ educ:age educ:eth')}"
+NESTED = f"y ~ x + {_intercepts('district school room')}"
+ELECTION = "y ~ last_vote + gender + race3 + age4 + educ4 + (1 + gender + race3|state)"
+AS_FAST = (Faster(FASTEST, 1, printed=True),)
 CENSUS = {"peers": ("groupby",), "targets": (Within(3, "groupby"),), "task": "poststratify", "by": "city"}
 
 CASES = {
@@ -106,7 +158,7 @@ CASES = {
         lambda _: w.opinion(),
         "score ~ repvote + male + eth + age + educ + (1|state)",
         MIXED,
-        (Faster(FASTEST, 3),),
+        (Faster(FASTEST, 3), Faster(FASTEST, 3, printed=True)),
         statsmodels={"groups": "state"},
     ),
     "symptoms": Case(
@@ -137,15 +189,61 @@ CASES = {
         lambda _: w.opinion(),
         f"score ~ {POLL} + (1|educ:age) + (1|educ:eth)",
         CROSSED,
-        (Faster("lme4", 2), Faster("mixedlm", 1, aim=True)),
+        (Faster("lme4", 2), Faster("mixedlm", 1, printed=True)),
     ),
-    "insteval": Case(_insteval, INSTEVAL, ("mixedlm", "lme4"), flag="insteval"),
-    "insteval-dept": Case(_insteval, f"{INSTEVAL} + (1|dept:service)", ("mixedlm", "lme4"), flag="insteval"),
+    "sleepstudy": Case(
+        _sleepstudy,
+        "Reaction ~ Days + (Days|Subject)",
+        ("mixedlm", "lme4"),
+        (Faster("lme4", 1, printed=True),),
+    ),
+    "nested": Case(lambda shrink: many_terms.nested(400 // shrink), NESTED, LARGE, AS_FAST),
+    "insteval": Case(_insteval, INSTEVAL, LARGE, flag="insteval"),
+    "insteval-dept": Case(_insteval, f"{INSTEVAL} + (1|dept:service)", LARGE, AS_FAST, flag="insteval"),
     "logistic": Case(
         lambda _: w.yes_no_poll(), f"support ~ {POLL}", CROSSED, (Faster("lme4", 1),), family="binomial"
     ),
+    "case-study": Case(
+        lambda _: many_terms.case_study(), CASE_STUDY, (*CROSSED, ROUGH_LME4), AS_FAST, family="binomial"
+    ),
+    "case-study-census": _case_study_census(1),
+    "case-study-census-again": _case_study_census(0.25, earlier_by="eth"),
+    "case-study-18": Case(
+        lambda shrink: many_terms.case_study(5_000 // shrink),
+        f"{CASE_STUDY} + {ELEVEN_MORE}",
+        ("gpboost", ROUGH_LME4),
+        (Within(10, ROUGH_LME4, printed=True),),
+        family="binomial",
+    ),
+    "deep": Case(
+        lambda shrink: many_terms.deep(60_000 // shrink),
+        DEEP,
+        (*LARGE, ROUGH_LME4),
+        (Faster(FASTEST, 2, printed=True),),
+        family="binomial",
+    ),
+    "election-slopes": Case(
+        lambda shrink: many_terms.election(2_000 // min(shrink, 4)),
+        ELECTION,
+        ("mixedlm", "lme4", ROUGH_LME4),
+        (Faster("lme4", 1, printed=True),),
+        family="binomial",
+    ),
+    "nested-binary": Case(
+        lambda shrink: many_terms.nested_binary(50 // shrink),
+        "y ~ x + (1|school) + (1|room)",
+        (*LARGE, ROUGH_LME4),
+        AS_FAST,
+        family="binomial",
+    ),
+    "counties": _counties(
+        3_136,
+        peers=("lme4",),
+        targets=(Within(5, "lme4", printed=True),),
+        peer_formula="cbind(cases, healthy) ~ x + (1|site)",
+    ),
     "logistic-census": Case(
-        _poll_and_census,
+        lambda _: _with_census(w.yes_no_poll()),
         f"support ~ {POLL}",
         targets=(Within(1, case="logistic"),),
         task="poststratify",
@@ -174,8 +272,15 @@ CASES = {
         f"{TWO_FACTORS} + (1|c)",
         method="multi-group",
     ),
+    "nested-x10": Case(
+        lambda shrink: many_terms.nested(4_000 // shrink), NESTED, targets=_growing(12, "nested")
+    ),
+    "counties-x10": _counties(31_360, targets=_growing(35, "counties")),
+    "symptoms-tenth": Case(lambda shrink: w.symptoms(300_000 // shrink, 30_000 // shrink), SYMPTOMS),
     "symptoms-large": Case(
-        lambda shrink: w.symptoms(3_000_000 // shrink, 300_000 // shrink), SYMPTOMS, targets=(Under(1_500),)
+        lambda shrink: w.symptoms(3_000_000 // shrink, 300_000 // shrink),
+        SYMPTOMS,
+        targets=(Under(1_500), *_growing(12, "symptoms-tenth")),
     ),
     "census-text": Case(_survey_and_census, SYMPTOMS, **CENSUS),
     "census-categorical": Case(lambda shrink: _survey_and_census(shrink, "category"), SYMPTOMS, **CENSUS),

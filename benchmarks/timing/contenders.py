@@ -6,6 +6,7 @@ its estimates and the standard errors of its fixed effects.
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -53,7 +54,41 @@ def _quadmix_job(fit: Callable[[], Any], peak: Callable = peak_megabytes) -> Job
 def _quadmix(case, data):
     import quadmix as qm
 
-    yield _quadmix_job(lambda: qm.fit(case.formula, data, family=case.family, progress=False))
+    pairs = case.neighbours and case.neighbours(len(data))
+
+    def fit():
+        structure = {"1|area": qm.ICAR(pairs)} if pairs else None
+        return qm.fit(case.formula, data, family=case.family, structure=structure, progress=False)
+
+    yield _quadmix_job(fit)
+
+
+@contextmanager
+def _gpboost(case, data):
+    """Varying intercepts only. GPBoost takes no formula, so coding the columns is part of its time."""
+    import gpboost
+    import pandas as pd
+
+    outcome, terms = case.formula.split(" ~ ")
+    factors = re.findall(r"\(1\|([\w:]+)\)", terms)
+    predictors = [term for term in terms.partition(" + (")[0].split(" + ") if term != "1"]
+    gaussian = case.family == "gaussian"
+
+    def run():
+        groups = pd.DataFrame({factor: data.groupby(factor.split(":")).ngroup() for factor in factors})
+        X = pd.get_dummies(
+            data.assign(Intercept=1)[["Intercept", *predictors]], drop_first=True, prefix_sep=""
+        )
+        model = gpboost.GPModel(group_data=groups, likelihood="gaussian" if gaussian else "bernoulli_logit")
+        model.fit(y=data[outcome].to_numpy(float), X=X.astype(float))
+        return model, model.get_coef(std_err=True)
+
+    def answer(result):
+        model, coefficients = result
+        sigma = {"sigma": model.get_cov_pars().iloc[0, 0] ** 0.5} if gaussian else {}
+        return {"estimates": coefficients.iloc[0].to_dict() | sigma}
+
+    yield Job(run, answer)
 
 
 @contextmanager
@@ -140,6 +175,8 @@ def _poststratify(case, data):
 
     survey, census = data
     fit = qm.fit(case.formula, survey, family=case.family, progress=False)
+    if case.earlier_by:
+        fit.poststratify(census, by=case.earlier_by, weights="n")
 
     def answer(table):
         # A count is exact, so it is compared in units of one person.
@@ -197,6 +234,7 @@ def _importing(modules: str):
 CONTENDERS = {
     "formula": {
         "quadmix": _quadmix,
+        "gpboost": _gpboost,
         "mixedlm": _mixedlm,
         "mixedlm-rs": _mixedlm_rs,
         "statsmodels": _statsmodels,

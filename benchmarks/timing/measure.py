@@ -7,15 +7,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-from timing.cases import CASES
+from timing.cases import CASES, ROUGH_LME4, Within
 
-IN_R = ("lme4", "rstanarm")
-PACKAGES = ("mixedlm", "mixedlm-rs", "statsmodels", "scikit-learn", *IN_R)
+IN_R = ("lme4", ROUGH_LME4, "rstanarm")
+PACKAGES = ("mixedlm", "mixedlm-rs", "statsmodels", "scikit-learn", "gpboost", *IN_R)
 REPEAT_SECONDS = 20  # no run starts after this long, so a very slow contender runs once
 _HERE = Path(__file__).parent
 
@@ -33,6 +33,7 @@ class Measurement:
     """The best of a contender's runs. Memory is in MB."""
 
     failure: str = ""  # why there is no time
+    stopped_at: float | None = None  # the limit, if no run ended within it
     runs: int = 0
     seconds: float | None = None
     summary_seconds: float | None = None
@@ -52,7 +53,7 @@ def version(package: str) -> str | None:
         return next((found.version for found in metadata.distributions(name=package)), None)
     if not shutil.which("Rscript"):
         return None
-    code = f'invisible(packageVersion("jsonlite")); cat(format(packageVersion("{package}")))'
+    code = f'invisible(packageVersion("jsonlite")); cat(format(packageVersion("{package.split()[0]}")))'
     return subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout or None
 
 
@@ -62,11 +63,23 @@ def measure(name: str, settings: Settings) -> dict[str, Measurement]:
     contenders = ["quadmix", *(peer for peer in case.peers if settings.stan or peer != "rstanarm")]
     with tempfile.TemporaryDirectory() as folder:
         data = case.make(settings.shrink)
-        Path(folder, "data.pickle").write_bytes(pickle.dumps(data))
-        if "lme4" in contenders:
+        work = replace(case, make=None), data, _is_compared_in_memory(name)
+        Path(folder, "work.pickle").write_bytes(pickle.dumps(work))
+        if set(contenders) & set(IN_R):
             data.to_csv(Path(folder, "data.csv"), index=False)
         del data
-        return {contender: _run(name, contender, folder, settings) for contender in contenders}
+        found = {contender: _run(name, contender, folder, settings) for contender in contenders}
+    if case.peer_formula:  # the estimates of another model are not to be compared
+        found |= {peer: replace(found[peer], estimates={}) for peer in contenders[1:]}
+    return found
+
+
+def _is_compared_in_memory(name: str) -> bool:
+    return any(
+        isinstance(target, Within) and target.cost == "allocated" and name in (own, target.case)
+        for own, case in CASES.items()
+        for target in case.targets
+    )
 
 
 def _run(name: str, contender: str, folder: str, settings: Settings) -> Measurement:
@@ -74,9 +87,10 @@ def _run(name: str, contender: str, folder: str, settings: Settings) -> Measurem
         return Measurement("not installed")
     print(f"{name}: {contender}", file=sys.stderr)
     if contender in IN_R:
-        command = ["Rscript", _HERE / "worker.R", contender, CASES[name].formula, CASES[name].family]
+        case = CASES[name]
+        command = ["Rscript", _HERE / "worker.R", contender, case.peer_formula or case.formula, case.family]
     else:
-        command = [sys.executable, "-m", "timing.worker", name, contender]
+        command = [sys.executable, "-m", "timing.worker", contender]
     limit = {"quadmix": None, "rstanarm": 10 * settings.peer_limit}.get(contender, settings.peer_limit)
     try:
         done = subprocess.run(
@@ -87,7 +101,7 @@ def _run(name: str, contender: str, folder: str, settings: Settings) -> Measurem
             timeout=limit,
         )
     except subprocess.TimeoutExpired as expired:
-        return _best(expired.stdout or b"") or Measurement(f"stopped at {limit:g} s")
+        return _best(expired.stdout or b"") or Measurement(f"stopped at {limit:g} s", limit)
     if done.returncode:
         print(done.stderr.decode(errors="replace"), file=sys.stderr)
         return Measurement(f"failed with status {done.returncode}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from timing.cases import CASES, FASTEST, Faster, Under, Within
+from timing.cases import CASES, FASTEST, ROUGH_LME4, Faster, Under, Within
 from timing.measure import PACKAGES, Measurement
 
 Results = dict[str, dict[str, Measurement]]  # by case, then by contender
@@ -18,7 +18,6 @@ class Verdict:
     target: str
     found: str = ""
     met: bool | None = None  # None where a side was not measured
-    required: bool = True
 
 
 def _plain(name: str) -> str:
@@ -35,22 +34,39 @@ def difference(own: Measurement, peer: Measurement) -> float | None:
     return float(np.max([abs(value - own.estimates[name]) / own.sds[name] for name, value in pairs]))
 
 
+def _time(found: Measurement, printed: bool) -> float | None:
+    """quadmix's time, to its printed summary if that is asked for and the task has one."""
+    return (printed and found.summary_seconds) or found.seconds
+
+
 def _faster(name: str, target: Faster, results: Results) -> Verdict:
-    text = f"{'Aim: ' * target.aim}{target.times:g}× as fast as {target.peer}"
-    peers = PACKAGES if target.peer == FASTEST else (target.peer,)
-    times = {peer: found.seconds for peer, found in results[name].items() if peer in peers and found.seconds}
-    if not times:
+    """A peer that was stopped would have taken longer than its limit, which can settle a target as met."""
+    text = f"{target.times:g}× as fast as {target.peer}{', to a summary' * target.printed}"
+    peers = set(PACKAGES) - {ROUGH_LME4} if target.peer == FASTEST else {target.peer}
+    times = {
+        peer: found.seconds or found.stopped_at for peer, found in results[name].items() if peer in peers
+    }
+    peer = min(filter(times.get, times), key=times.get, default=None)
+    if peer is None:
         return Verdict(name, text)
-    peer = min(times, key=times.get)
-    ratio = times[peer] / results[name]["quadmix"].seconds
-    return Verdict(name, text, f"{ratio:.2f}× ({peer})", ratio >= target.times, not target.aim)
+    ratio = times[peer] / _time(results[name]["quadmix"], target.printed)
+    if results[name][peer].stopped_at:
+        return Verdict(name, text, f"over {ratio:.2f}× ({peer})", ratio >= target.times or None)
+    return Verdict(name, text, f"{ratio:.2f}× ({peer})", ratio >= target.times)
 
 
 def _within(name: str, target: Within, results: Results) -> Verdict:
     cost = "time" if target.cost == "seconds" else "allocated memory"
     text = f"Within {target.times:g}× the {cost} of {target.peer or target.case}"
-    own = getattr(results[name]["quadmix"], target.cost)
-    other = getattr(results[target.case or name][target.peer or "quadmix"], target.cost)
+    text += ", to a summary" * target.printed
+    ours, theirs = results[name]["quadmix"], results[target.case or name][target.peer or "quadmix"]
+    if target.cost == "seconds":
+        own, other = _time(ours, target.printed), _time(theirs, target.printed and not target.peer)
+    else:
+        own, other = ours.allocated, theirs.allocated
+    if theirs.stopped_at:
+        ratio = own / theirs.stopped_at
+        return Verdict(name, text, f"under {ratio:.2f}×", ratio <= target.times or None)
     return (
         Verdict(name, text, f"{own / other:.2f}×", own / other <= target.times)
         if other
@@ -76,7 +92,7 @@ def judge(results: Results) -> list[Verdict]:
             )
         if case.method and own.method != case.method:
             verdicts.append(Verdict(name, f"Takes {case.method}", own.method, False))
-        for peer in found:
+        for peer in (peer for peer in found if peer != ROUGH_LME4):  # which gives up accuracy by design
             if (gap := difference(own, found[peer])) is not None and not gap <= AGREEMENT:
                 verdicts.append(Verdict(name, f"Agrees with {peer}", f"{gap:.2f} sds apart", False))
     return verdicts

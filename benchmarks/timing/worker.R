@@ -1,7 +1,8 @@
 # Times lme4 or rstanarm from data frame to estimates, printing a line of JSON after each run.
 # Usage: Rscript worker.R PACKAGE FORMULA FAMILY FOLDER RUNS SECONDS
 arguments <- commandArgs(TRUE)
-package <- arguments[1]
+package <- sub(" .*", "", arguments[1])
+rough <- endsWith(arguments[1], "nAGQ=0")
 suppressMessages(library(package, character.only = TRUE))
 formula <- as.formula(arguments[2])
 gaussian <- arguments[3] == "gaussian"
@@ -13,7 +14,7 @@ fit_model <- function() {
   } else if (gaussian) {
     lmer(formula, frame)
   } else {
-    glmer(formula, frame, binomial)
+    glmer(formula, frame, binomial, nAGQ = if (rough) 0 else 1)
   }
 }
 

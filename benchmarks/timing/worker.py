@@ -1,6 +1,6 @@
 """Time one Python contender in this process, printing a line of JSON after each run.
 
-Usage: python -m timing.worker CASE CONTENDER FOLDER RUNS SECONDS
+Usage: python -m timing.worker CONTENDER FOLDER RUNS SECONDS
 """
 
 import gc
@@ -12,7 +12,6 @@ import tracemalloc
 import warnings
 from pathlib import Path
 
-from timing.cases import CASES, Within
 from timing.contenders import CONTENDERS, Job
 
 
@@ -37,18 +36,9 @@ def _allocated(job: Job) -> dict:
     return {"allocated": tracemalloc.get_traced_memory()[1] / 1e6}
 
 
-def _is_compared_in_memory(name: str) -> bool:
-    return any(
-        isinstance(target, Within) and target.cost == "allocated" and name in (own, target.case)
-        for own, case in CASES.items()
-        for target in case.targets
-    )
-
-
-def main(name: str, contender: str, folder: str, runs: str, seconds: str) -> None:
-    case = CASES[name]
-    with Path(folder, "data.pickle").open("rb") as file:
-        data = pickle.load(file)
+def main(contender: str, folder: str, runs: str, seconds: str) -> None:
+    with Path(folder, "work.pickle").open("rb") as file:
+        case, data, traced = pickle.load(file)
     prepare = CONTENDERS[case.task][contender]
     start = time.perf_counter()
     for _ in range(1 if case.task == "dask" else int(runs)):
@@ -57,7 +47,7 @@ def main(name: str, contender: str, folder: str, runs: str, seconds: str) -> Non
             print(json.dumps(_timed(job)), flush=True)
         if time.perf_counter() - start > float(seconds):
             break
-    if _is_compared_in_memory(name):
+    if traced and contender == "quadmix":
         with prepare(case, data) as job:
             print(json.dumps(_allocated(job)), flush=True)
 
