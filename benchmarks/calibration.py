@@ -12,14 +12,19 @@ import argparse
 import sys
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from forcing import add_sparse_option, forced_method
 from scipy import special, stats
 from tabulate import tabulate
 
 import quadmix as qm
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from reference.hamiltonian import icar_root
 
 PROBABILITIES = (0.5, 0.8, 0.95)
 DRAWS = 500
@@ -29,6 +34,8 @@ ROWS = 48
 AREAS = [f"area{number}" for number in range(10)]
 SURVEYED = AREAS[:8]
 NEARNESS = pd.DataFrame(0.6 ** np.abs(np.subtract.outer(range(10), range(10))), AREAS, AREAS)
+# A map of two rows of five areas.
+BORDERS = [(i, i + 1) for i in range(9) if i != 4] + [(i, i + 5) for i in range(5)]
 PRIORS = {"intercept": qm.Normal(0, 1), "fixed": qm.Normal(0, 1), "sd": qm.HalfNormal(1)}
 
 
@@ -42,6 +49,7 @@ class Scenario:
     slopes: bool = False  # a slope in x for each area, correlated with its intercept
     neighbours: bool = False  # the areas are correlated as NEARNESS says
     family: str = "gaussian"
+    on_map: bool = False  # the areas have an ICAR prior on BORDERS
 
     @property
     def formula(self) -> str:
@@ -56,6 +64,13 @@ SCENARIOS = {
     "small-k1": Scenario("small-k1", factors=("age",)),
     "varying-slopes": Scenario("varying-slopes", slopes=True),
     "multi-group": Scenario("multi-group", factors=("age", "educ", "age:educ")),
+    "nested": Scenario("multi-group", factors=("area:educ", "area:educ:age")),
+    "map": Scenario("multi-group", factors=("age",), on_map=True),
+    "binomial-map": Scenario("auto", factors=("age",), family="binomial", on_map=True),
+    "binomial-nested": Scenario("auto", factors=("area:educ", "area:educ:age"), family="binomial"),
+    "binomial-many-scales": Scenario(
+        "auto", factors=("age", "educ", "age:educ", "area:age", "area:educ"), family="binomial"
+    ),
     "binomial": Scenario("auto", factors=("age",), family="binomial"),
     "probit": Scenario("auto", factors=("age",), family="probit"),
     "poisson": Scenario("auto", factors=("age",), family="poisson"),
@@ -84,6 +99,8 @@ def simulate(
     standard = rng.standard_normal(len(AREAS))
     if scenario.neighbours:
         standard = np.linalg.cholesky(NEARNESS) @ standard
+    if scenario.on_map:
+        standard = icar_root(BORDERS, len(AREAS)) @ standard[1:]
     sd = truth["sd(1|area)"] = abs(rng.standard_normal())
     truth["1|area[area0]"] = sd * standard[0]
     linear += sd * standard[area]
@@ -125,6 +142,12 @@ def priors_of(scenario: Scenario) -> qm.Priors:
     return qm.Priors(**given)
 
 
+def structure_of(scenario: Scenario) -> dict | None:
+    if scenario.on_map:
+        return {"1|area": qm.ICAR([(AREAS[i], AREAS[j]) for i, j in BORDERS])}
+    return {"1|area": qm.Covariance(NEARNESS)} if scenario.neighbours else None
+
+
 def one_round(
     scenario: Scenario,
     priors: qm.Priors,
@@ -141,7 +164,7 @@ def one_round(
         survey,
         priors=priors,
         family=qm.Binomial(link="probit") if scenario.family == "probit" else scenario.family,
-        structure={"1|area": qm.Covariance(NEARNESS)} if scenario.neighbours else None,
+        structure=structure_of(scenario),
         method=scenario.method,
         tol=TOL,
         progress=False,
@@ -221,14 +244,16 @@ def main() -> int:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(SCENARIOS)}")
     parser.add_argument("--fits", type=int, default=1000, help="rounds for each scenario")
     parser.add_argument("--seed", type=int, default=0)
+    add_sparse_option(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(SCENARIOS):
         parser.error(f"unknown scenarios: {', '.join(sorted(unknown))}")
 
-    passed = True
+    passed, method = True, forced_method(arguments)
     for name in arguments.names or SCENARIOS:
         start = time.perf_counter()
-        table, warned = calibrate(SCENARIOS[name], arguments.fits, arguments.seed)
+        scenario = replace(SCENARIOS[name], method=method or SCENARIOS[name].method)
+        table, warned = calibrate(scenario, arguments.fits, arguments.seed)
         passed &= bool(table["passed"].all())
         print(
             f"### {name}\n\n`{SCENARIOS[name].formula}` on {ROWS} simulated rows: {arguments.fits:,} fits in "

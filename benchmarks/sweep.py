@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from forcing import add_sparse_option, forced_method
 from scipy import stats
 
 import quadmix as qm
@@ -122,10 +123,10 @@ def design(seed):
         sigma=None if known else sigma[0],
     )
 
-    def fit():
+    def fit(method="auto"):
         if "dense" in kind:
-            return qm.fit_matrices(y, groups, fixed=matrices.fixed, priors=priors, **options)
-        return qm.fit(formula, frame.assign(y=y), priors=priors, **options)
+            return qm.fit_matrices(y, groups, fixed=matrices.fixed, priors=priors, method=method, **options)
+        return qm.fit(formula, frame.assign(y=y), priors=priors, method=method, **options)
 
     terms = [reference.Group(Z, scales[name][1]) for name, Z in groups.items()]
     if kind == "correlated slopes":
@@ -154,13 +155,13 @@ def exact(seed, unknown, finer=False):
     return np.column_stack([mean, sd, quantiles]), 3 * truth.accuracy + rounding
 
 
-def judge(seed, finer=False):
+def judge(seed, finer=False, method="auto"):
     """A miss is judged again on a finer reference, as its usual grid for three scales is good to 1e-7."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         kind, run, _ = design(seed)
         try:
-            fit = run()
+            fit = run(method)
             table = fit.table()
         except qm.QuadmixError as error:
             return Outcome(seed, kind, "refused", {"message": str(error)})
@@ -212,11 +213,14 @@ def main():
     parser.add_argument("--designs", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first design")
     parser.add_argument("--verbose", action="store_true", help="list every design that is not within tol")
+    add_sparse_option(parser)
     arguments = parser.parse_args()
-    outcomes = []
+    method, outcomes = forced_method(arguments) or "auto", []
     for seed in range(arguments.first, arguments.first + arguments.designs):
-        outcome = judge(seed)
-        outcomes.append(outcome := judge(seed, finer=True) if outcome.verdict.isupper() else outcome)
+        outcome = judge(seed, method=method)
+        outcomes.append(
+            outcome := judge(seed, finer=True, method=method) if outcome.verdict.isupper() else outcome
+        )
         if outcome.verdict.isupper() or (arguments.verbose and not outcome.details.get("close")):
             print(outcome, flush=True)
     counts = Counter(outcome.verdict for outcome in outcomes)

@@ -10,9 +10,10 @@ import quadmix as qm
 SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "calibration.py"))
 SCENARIOS, calibrate = SCRIPT["SCENARIOS"], SCRIPT["calibrate"]
 FITS = 12
+SLOW = {"nested", "map", "binomial-map", "binomial-nested", "binomial-many-scales"}  # left to the full run
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", [name for name in SCENARIOS if name not in SLOW])
 def test_ranks_are_uniform_and_intervals_cover(name):
     table, _ = calibrate(SCENARIOS[name], FITS, probs=(0.8,))
     assert {"sd(1|area)", "1|area[area0]", "an area outside the survey"} <= set(table.index)
