@@ -9,6 +9,7 @@ from quadmix.errors import AccuracyWarning, DataError, PriorError, warn
 from quadmix.fitting.far_from_zero import check_slopes
 from quadmix.fitting.prior_influence import held_coefficients, held_scales
 from quadmix.fitting.problem import Problem, Solution
+from quadmix.fitting.unreached_mass import check_unreached_mass
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Fixed, Flat
 from quadmix.priors.names import with_means
@@ -128,6 +129,7 @@ def check_separation(problem: Problem, priors: ModelPriors, fixed: Floats, open_
 def check_solution(problem: Problem, solution: Solution) -> None:
     """An error above `tol`, and default priors that hold an estimate back."""
     posterior, priors = solution.posterior, solution.priors
+    check_unreached_mass(posterior, problem.scale_names)
     lost = problem.lost_digits(*posterior.coefficient_moments())
     if not posterior.error - (lost if problem.tol is None and lost < _HARMLESS else 0.0) <= posterior.tol:
         remedy = problem.family.accuracy_advice(posterior.error)

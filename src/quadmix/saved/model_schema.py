@@ -217,8 +217,8 @@ def _prior(prior: object) -> Document | None:
         if type(prior) is kind:
             return {"distribution": name, **{key: getattr(prior, key) for key in parameters}}
     raise PriorError(
-        f"The prior {prior!r} is a class of your own, and a saved fit holds no code. Use a "
-        "distribution that scipy.stats provides, or store the fit with pickle."
+        f"The prior {prior!r} is a class of your own or a random variable, and a saved fit holds no code. "
+        "Use a frozen distribution that scipy.stats provides, or store the fit with pickle."
     )
 
 
