@@ -37,6 +37,7 @@ def assert_as_in_memory(formula, parts, **options):
     rows, reports = zip(*map(read, dask.compute(*found.partitions)), strict=True)
     assert found.report == RowReport.total(reports) == expected.report
     assert found.encoder.fixed_names == expected.encoder.fixed_names
+    assert found.encoder.levels.keys() == expected.encoder.levels.keys()
     fixed = np.hstack([part.fixed.transposed() for part in rows])
     np.testing.assert_allclose(fixed, expected.rows.fixed.transposed(), atol=1e-10)
     np.testing.assert_allclose(np.concatenate([part.y for part in rows]), expected.rows.y, atol=1e-12)
@@ -52,7 +53,7 @@ def assert_as_in_memory(formula, parts, **options):
     [
         "scale(y) ~ f*h + C(k) + (scale(x)|g) + (1|g:k)",
         "y ~ poly(x, 4):h + bs(z, df=6) + cr(x, df=4, constraints='center')",
-        "y ~ I(center(x)**2) + poly(scale(z), 2) + f:C(center(z) > 0) + (1|f)",
+        "y ~ center(e == 'p') + I(center(x)**2) + poly(scale(z), 2) + f:C(center(z) > 0) + (1|f)",
     ],
 )
 def test_awkward_partitions(formula, frame):

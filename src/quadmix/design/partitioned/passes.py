@@ -24,6 +24,8 @@ from quadmix.design.partitioned.merging import merged, merged_kinds
 from quadmix.design.request import Request
 from quadmix.design.response import RowReport
 from quadmix.formula.algebra import Product
+from quadmix.formula.expressions import quote
+from quadmix.formula.parse import columns_of
 from quadmix.formula.transforms import State, Summary
 
 
@@ -99,6 +101,7 @@ def learn_in_passes(request: Request, ask: Callable[[Questions], list[Answers]])
     # Numeric transforms need no pass beyond those that learn them.
     direct = [text for text in formula.predictors if is_numeric_transform(text, request.context)]
     terms = [tuple(text for text in term if text not in direct) for term in terms_of(formula)]
+    terms += [(quote(name),) for name in columns_of(direct)]  # for the labels of any that are text
     groups = [group.sources for group in formula.groups]
     found, report = Findings(), None
     while report is None or terms or groups or calls.asking:
