@@ -21,15 +21,18 @@ def with_ones(*columns):
 
 
 def assert_agrees(fit, truth, tol=1e-8, quantile_tol=1e-6):
-    """Moments, quantiles and `fit.error` of every parameter, allowing for the reference's own error."""
-    table, slack = fit.table(), 3 * truth.accuracy
+    """Every mean and sd is within `tol` of the reference, and every quantile within `quantile_tol`.
+
+    Nothing is added to those for the reference's own error. It counts only when `fit.error` is checked.
+    """
+    table = fit.table()
     mean, sd = np.append(truth.mean, truth.scale_mean), np.append(truth.sd, truth.scale_sd)
     quantiles = np.vstack([truth.quantiles(PROBABILITIES), truth.scale_quantiles(PROBABILITIES)])
     free = table["sd"].to_numpy() > 0
     gaps = np.abs(table.to_numpy() - np.column_stack([mean, sd, quantiles]))[free] / sd[free, None]
-    assert slack < 100 * tol
-    assert gaps[:, :2].max() <= min(tol, 10 * fit.error + 1e-12) + slack
-    assert gaps[:, 2:].max() <= quantile_tol + 10 * slack
+    assert gaps[:, :2].max() <= tol
+    assert gaps[:, 2:].max() <= quantile_tol
+    assert gaps[:, :2].max() <= 2 * fit.error + truth.accuracy + 1e-12, "the reported error is too small"
 
 
 def assert_same(first, second, tol=2e-8):

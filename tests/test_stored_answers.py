@@ -56,14 +56,16 @@ def errors(table, expected):
 def test_stored_answer(name, method):
     case, expected = CASES[name], json.loads((DATA / "expected" / f"{name}.json").read_text())
     tol, quantile_tol = tolerances(case)
-    floor = max(case.get("floor", 0), 3 * expected["accuracy"]["moments"])
-    allowed = np.array([tol + floor, quantile_tol + max(floor, 3 * expected["accuracy"]["quantiles"])])
+    # Where rounding limits both sides, a case names its own floor. The answer's error is not added.
+    floor = case.get("floor", 0)
+    allowed = np.maximum([tol, quantile_tol], floor)
 
     fit = fit_case(case, method)
 
     found = errors(fit.table(), expected["parameters"])
     assert (found <= allowed).all()
-    assert found[0] <= max(10 * fit.error, floor, 1e-9), "the reported error is too small"
+    # Both errors are estimates, and either may be short by half.
+    assert found[0] <= 2 * (fit.error + expected["accuracy"]["moments"]), "the reported error is too small"
     if "log_marginal_likelihood" in expected:
         assert abs(fit.log_marginal_likelihood - expected["log_marginal_likelihood"]) <= max(
             quantile_tol, floor

@@ -60,10 +60,8 @@ def test_independent_gammas(shapes, tol):
     shapes = np.array(shapes, float)
     target = gammas(shapes)
     rule = integrate(target, tol)
-    assert (
-        error_of(rule, shapes, np.sqrt(shapes)) <= 3 * rule.error + 1e-9 * (shapes.max() > 1e5) <= 3.2 * tol
-    )
-    assert abs(rule.log_integral) < 10 * tol
+    assert error_of(rule, shapes, np.sqrt(shapes)) <= rule.error <= tol
+    assert abs(rule.log_integral) < tol
     quantile_tol = min(100 * tol, 0.1)
     gaps = np.exp(rule.quantiles(target, LEVELS, quantile_tol / 10)[0]) - stats.gamma.ppf(
         LEVELS, shapes[:, None]
@@ -102,14 +100,24 @@ def test_a_narrow_ridge(size, tol):
     assert error_of(integrate(target, tol), mean, sd) <= tol
 
 
-def test_chains_take_over_where_importance_weights_stay_uneven(monkeypatch):
-    def bananas(t):
+def test_the_chains_reach_the_tolerance(monkeypatch):
+    """Importance sampling is cut short, so that the chains must do the work."""
+    monkeypatch.setattr(importance, "_MOST_ADAPTATIONS", 0)
+    monkeypatch.setattr(importance, "_POOR", 1.0)
+    shapes = np.array([1, 1, 2, 3, 5, 50, 1e4])
+    rule = integrate(gammas(shapes), 0.04)
+    assert np.ptp(rule.weights) == 0  # the states of chains, and no weighted sample
+    assert error_of(rule, shapes, np.sqrt(shapes)) <= rule.error <= 0.04
+
+
+def test_a_density_beyond_both_samplers_is_reported_as_such():
+    """Five thin, curved ridges. The result is poor, and the reported error must say so."""
+
+    def ridges(t):
         return -(t[:, ::2] ** 2).sum(axis=1) / 0.18 - ((t[:, 1::2] - t[:, ::2] ** 2) ** 2).sum(axis=1) / 0.001
 
-    calls, original = [], importance.run_chains
-    monkeypatch.setattr(importance, "run_chains", lambda *arguments: calls.append(1) or original(*arguments))
-    rule = integrate(Density(bananas, 10), 0.1)
+    rule = integrate(Density(ridges, 10), 0.1)
     first = np.array([np.exp(0.045), np.exp(0.00025) / np.sqrt(0.82)] * 5)
     second = np.array([np.exp(0.18), np.exp(0.001) / np.sqrt(0.64)] * 5)
-    assert calls
-    assert error_of(rule, first, np.sqrt(second - first**2)) <= 2 * rule.error < 1
+    error = error_of(rule, first, np.sqrt(second - first**2))
+    assert error <= 0.1 or rule.error > max(0.1, error / 2)

@@ -48,8 +48,8 @@ def test_each_method(terms, method):
     if method == METHODS[list(MODELS).index(terms)][0]:
         assert_agrees(fit, expected)
     sd = np.append(expected.sd, expected.scale_sd)
-    np.testing.assert_allclose(fit.sd, sd, rtol=3e-7)
-    np.testing.assert_allclose((fit.mean - np.append(expected.mean, expected.scale_mean)) / sd, 0, atol=3e-7)
+    np.testing.assert_allclose(fit.sd, sd, rtol=1e-8)
+    np.testing.assert_allclose((fit.mean - np.append(expected.mean, expected.scale_mean)) / sd, 0, atol=1e-8)
     np.testing.assert_allclose(fit.cov(), expected.cov, atol=1e-7)
     assert fit.log_marginal_likelihood == pytest.approx(expected.log_marginal_likelihood, abs=1e-6)
 
@@ -73,7 +73,7 @@ def test_three_correlated_effects_beside_a_correlated_pair():
         data.z.to_numpy()[:, None],
     )
     groups = [Group([g, g * x, g * z], HALF), Group([h, h * x], HALF)]
-    expected = gaussian(data.y, with_ones(x), groups, fixed=(0, 2), sigma=HALF, points=2**14)
+    expected = gaussian(data.y, with_ones(x), groups, fixed=(0, 2), sigma=HALF, points=2**16)
     fit = qm.fit("y ~ x + (x + z|g) + (x|h)", data, priors=PRIORS)
     assert fit.method == "multi-group"
     assert_agrees(fit, expected, 0.05, 0.2)
