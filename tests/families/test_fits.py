@@ -168,6 +168,16 @@ def test_poststratifying_reads_the_exposure_from_the_census():
     assert_allclose(found, [expected.mean(), expected.std()], rtol=0, atol=0.05 * expected.std())
 
 
+@pytest.mark.filterwarnings("ignore:The fitted data lack")
+def test_the_moments_of_a_new_level_warn_if_its_sd_is_uncertain():
+    census = pd.DataFrame({"g": [0, 99], "x": 0.0, "n": 1.0})
+    few, many = (fitted("poisson", simulated("poisson", levels, 4, 10)) for levels in (4, 40))
+    for member in (qm.Fit.predict, qm.Fit.poststratify):
+        member(many, census)
+        with pytest.warns(qm.AccuracyWarning, match="so long a tail"):
+            member(few, census)
+
+
 def test_frequencies_and_units_of_exposure_change_nothing():
     data = simulated("poisson", 8, 4, 3).assign(times=lambda d: 1 + d.index % 3)
     counted = qm.fit(EXPOSED, data, family="poisson", frequencies="times")

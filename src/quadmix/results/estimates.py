@@ -5,6 +5,8 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
+from quadmix.arrays import Bools
+from quadmix.errors import AccuracyWarning, warn
 from quadmix.arrays import Floats
 from quadmix.errors import QuadmixError
 from quadmix.families.links import Link, Predictors
@@ -13,6 +15,8 @@ from quadmix.results.display.digits import ESTIMATES
 
 MAX_DRAWN_NUMBERS = 250_000_000
 MAX_COVARIANCE_SIDE = 10_000
+_HEAVY_TAIL = 1.5  # an sd over its Gaussian's. A new level among 20 that are well measured has about 1.1.
+_ROUNDING = 1e-12
 
 
 def cuts(prob: float) -> Floats:
@@ -36,9 +40,13 @@ def estimates(posterior: Posterior, combinations: Combinations, probabilities: F
 
 
 def expected_moments(posterior: Posterior, link: Link, combinations: Combinations) -> tuple[Floats, Floats]:
-    """The mean and sd of the inverse link of each combination: (m,) each."""
+    """The mean and sd of the inverse link of each combination: (m,) each.
+
+    Under an unbounded link they can rest on the few nodes with the largest scales. That shows as an sd far
+    above the one that a single Gaussian of the same mean and variance would give.
+    """
     symmetric = np.zeros(len(combinations))
-    return link.moments(
+    mean, sd = link.moments(
         Predictors(
             batch.weights,
             batch.mean,
@@ -47,6 +55,21 @@ def expected_moments(posterior: Posterior, link: Link, combinations: Combination
         )
         for batch in posterior.components(combinations)
     )
+    if np.isinf(link.bounds[1]):
+        centre, spread = posterior.moments(combinations)
+        gaussian = link.moments([Predictors(np.ones(1), centre[None], spread[None], symmetric)])[1]
+        warn_of_heavy_tails(~(sd <= _HEAVY_TAIL * gaussian + _ROUNDING * mean))
+    return mean, sd
+
+
+def warn_of_heavy_tails(heavy: Bools) -> None:
+    if heavy.any():
+        warn(
+            "Some estimates have so long a tail that their means and sds are unreliable, and may be infinite. "
+            "That comes of a new or barely seen level, when its group's sd is uncertain. Medians and "
+            "intervals are not affected: use those, or give the sd a tighter prior.",
+            AccuracyWarning,
+        )
 
 
 def estimates_of_draws(draws: Floats, probabilities: Floats) -> Floats:

@@ -13,11 +13,12 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.links import Link
 from quadmix.posterior.interface import Combinations, Posterior
-from quadmix.results.estimates import expected_moments
+from quadmix.results.estimates import expected_moments, warn_of_heavy_tails
 from quadmix.results.prediction.census import Census
 from quadmix.results.prediction.simulation import Simulation
 
 _AREA_DRAWS = 1 << 22  # numbers held at once
+_MOST_FROM_ONE_DRAW = 0.1  # of a variance. Past this, the sd would differ by 5% without that draw.
 _TINY = np.finfo(float).tiny
 
 
@@ -83,6 +84,10 @@ def _guided(
     covariance = ((draws - mean[:, None]) * (guides - drawn_mean[:, None])).mean(axis=1)
     slope = covariance / (drawn_variance + _TINY)
     unexplained = np.maximum(variance - slope * covariance, 0)
+
+    if np.isinf(link.bounds[1]):
+        residuals = draws - mean[:, None] - slope[:, None] * (guides - drawn_mean[:, None])
+        warn_of_heavy_tails((residuals**2).max(axis=1) > _MOST_FROM_ONE_DRAW * draws.shape[1] * variance + _TINY)
 
     # Two variables agree on a tail event less often the more of one's sd the other leaves unexplained.
     trust = 1 - np.sqrt(unexplained / (variance + _TINY))[:, None]
