@@ -58,6 +58,21 @@ def test_against_exact_integration(family, size):
     assert fit.log_marginal_likelihood == pytest.approx(truth.log_marginal_likelihood, abs=0.03)
 
 
+@pytest.mark.parametrize(("family", "n"), [("poisson", 5), ("logit", 40)])
+def test_a_level_whose_cells_also_decide_a_slope(family, n):
+    """Their leverages add up to two, so they cannot both move with the level by their whole sds."""
+    data = pd.DataFrame({"y": [0, 0, 2, 4, 0, 0], "n": n, "x": [-0.5, 0.5] * 3, "g": [0, 0, 1, 1, 2, 2]})
+    priors = qm.Priors(intercept=qm.Normal(0, 5), fixed=qm.Normal(0, 5), sd=qm.HalfNormal(1.5))
+    if family == "poisson":
+        fit = qm.fit(EXPOSED, data, family="poisson", priors=priors)
+    else:
+        fit = qm.fit("y ~ x + (1|g)", data, family="binomial", trials="n", priors=priors)
+    design, sd = np.column_stack([np.ones(6), data.x]), stats.halfnorm(0, 1.5)
+    truth = logistic(data.y, design, data.g, sd=sd, fixed=(0, 5), trials=data.n, family=family)
+    gaps = (fit.mean - np.append(truth.mean, truth.scale_mean)) / np.append(truth.sd, truth.scale_sd)
+    assert np.abs(gaps).max() <= fit.error
+
+
 @pytest.fixture(scope="module", params=["probit", "poisson"])
 def case(request):
     data = simulated(request.param, 6, 2, 12, intercept=0.2)
@@ -168,13 +183,13 @@ def test_poststratifying_reads_the_exposure_from_the_census():
     assert_allclose(found, [expected.mean(), expected.std()], rtol=0, atol=0.05 * expected.std())
 
 
-@pytest.mark.filterwarnings("ignore:The fitted data lack")
 def test_the_moments_of_a_new_level_warn_if_its_sd_is_uncertain():
     census = pd.DataFrame({"g": [0, 99], "x": 0.0, "n": 1.0})
     few, many = (fitted("poisson", simulated("poisson", levels, 4, 10)) for levels in (4, 40))
     for member in (qm.Fit.predict, qm.Fit.poststratify):
-        member(many, census)
-        with pytest.warns(qm.AccuracyWarning, match="so long a tail"):
+        with pytest.warns(qm.DataWarning, match="lack 1 level"):
+            member(many, census)
+        with pytest.warns(qm.AccuracyWarning, match="so long a tail"), pytest.warns(qm.DataWarning):
             member(few, census)
 
 

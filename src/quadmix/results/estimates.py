@@ -5,10 +5,8 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Bools
-from quadmix.errors import AccuracyWarning, warn
-from quadmix.arrays import Floats
-from quadmix.errors import QuadmixError
+from quadmix.arrays import Bools, Floats
+from quadmix.errors import AccuracyWarning, QuadmixError, warn
 from quadmix.families.links import Link, Predictors
 from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.results.display.digits import ESTIMATES
@@ -65,9 +63,9 @@ def expected_moments(posterior: Posterior, link: Link, combinations: Combination
 def warn_of_heavy_tails(heavy: Bools) -> None:
     if heavy.any():
         warn(
-            "Some estimates have so long a tail that their means and sds are unreliable, and may be infinite. "
-            "That comes of a new or barely seen level, when its group's sd is uncertain. Medians and "
-            "intervals are not affected: use those, or give the sd a tighter prior.",
+            "Some estimates have so long a tail that their means and sds are unreliable, and may be "
+            "infinite. That comes of a new or barely seen level, when its group's sd is uncertain. "
+            "Medians and intervals are not affected: use those, or give the sd a tighter prior.",
             AccuracyWarning,
         )
 

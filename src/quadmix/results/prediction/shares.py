@@ -87,7 +87,9 @@ def _guided(
 
     if np.isinf(link.bounds[1]):
         residuals = draws - mean[:, None] - slope[:, None] * (guides - drawn_mean[:, None])
-        warn_of_heavy_tails((residuals**2).max(axis=1) > _MOST_FROM_ONE_DRAW * draws.shape[1] * variance + _TINY)
+        warn_of_heavy_tails(
+            (residuals**2).max(axis=1) > _MOST_FROM_ONE_DRAW * draws.shape[1] * variance + _TINY
+        )
 
     # Two variables agree on a tail event less often the more of one's sd the other leaves unexplained.
     trust = 1 - np.sqrt(unexplained / (variance + _TINY))[:, None]

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Matrix
 from quadmix.progress import batches
 from quadmix.solvers.linalg import BLOCK, block_roots
 from quadmix.solvers.propagation.cell_design import CellDesign
@@ -39,12 +39,13 @@ def level_correction(
     roots = block_roots(variance).swapaxes(2, 3)[:, :, cells.codes]
     loads = (roots * cells.effects[:, None, :, None]).sum(axis=0)
     reach = np.sqrt((loads**2).sum(axis=0)) + 1e-300
-    # The ratio's leading term is cubic, so it counts with the cube of the cell's correlation with its level.
-    share, loads = np.minimum(reach / sd, 1.0) ** 3, loads * (sd / reach)
     count = len(cells.codes)
     by_level = sparse.csc_array(
         (np.ones(count), cells.codes, np.arange(count + 1)), shape=(cells.levels, count)
     )
+    spread = _spread(reach, sd, sites.precision, by_level, len(loads))
+    # The ratio's leading term is cubic, so it counts with the cube of the cell's correlation with its level.
+    share, loads = np.minimum(reach / spread, 1.0) ** 3, loads * (spread / reach)
     nodes, weights = _rule(len(loads))
     joint, (alone, joint_pull, own_pull) = (
         np.full((cells.levels, mean.shape[1]), 1e-300),
@@ -65,3 +66,18 @@ def level_correction(
     return np.log(joint).sum(axis=0) - np.log(alone).sum(axis=0), joint_pull / joint[
         cells.codes
     ] - own_pull / alone
+
+
+def _spread(reach: Floats, sd: Floats, precision: Floats, sums: Matrix, effects: int) -> Floats:
+    """How far each predictor is moved with its level: by its whole sd, if the integral then exists.
+
+    Where a likelihood's tail is only exponential, its ratio grows as exp(precision · δη² / 2). So a level's
+    Σ precision · spread² must not pass the number of its effects, as it would if its cells also decided other
+    coefficients. It never does at `reach`, the sd given those, so the spread is drawn toward that.
+    Arrays are (cells, N), and `sums` (levels, cells) adds up each level's.
+    """
+    beyond = np.maximum(sd * sd - reach * reach, 0.0)
+    room, wanted = np.maximum(effects - sums @ (precision * reach * reach), 0.0), sums @ (precision * beyond)
+    cut = 1 - np.minimum(room / (wanted + 1e-300), 1.0)
+    spread: Floats = np.sqrt(np.maximum(sd * sd - (sums.T @ cut) * beyond, 1e-300))
+    return spread
