@@ -1,5 +1,6 @@
-"""The distinct values of a column. This is most of the cost of a design, so text has a short cut."""
+"""The distinct values of a column. This is most of the cost of a design, so text has short cuts."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,24 @@ def distinct(values: "pd.Series[Any]") -> tuple[Ints, pd.Index]:
     array: Any = values.array
     codes, found = array.factorize()
     return codes, pd.Index(found)
+
+
+def sorted_arrow_text(values: "pd.Series[Any]") -> tuple[Ints, pd.Index] | None:
+    """Codes and sorted labels of a column of pandas' own Arrow text; None for any other.
+
+    Through pandas, the same three steps take twice as long on a few thousand rows.
+    """
+    if not isinstance(values.dtype, pd.StringDtype) or values.dtype.storage != "pyarrow" or not len(values):
+        return None
+    array: Any = values.array
+    encoded = array.__arrow_array__().dictionary_encode()
+    encoded = encoded.chunk(0) if encoded.num_chunks == 1 else encoded.combine_chunks()
+    found, places = encoded.dictionary, encoded.indices
+    order = sys.modules["pyarrow.compute"].array_sort_indices(found)  # pandas has imported it
+    ranks = np.full(len(found) + 1, -1)
+    ranks[order.to_numpy()] = np.arange(len(found))
+    codes = ranks.take((places.fill_null(-1) if places.null_count else places).to_numpy())
+    return codes, pd.Index(array.dtype.__from_arrow__(found.take(order)), copy=False)
 
 
 def _objects(objects: Any) -> tuple[Ints, pd.Index]:

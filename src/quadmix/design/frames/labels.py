@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from quadmix.arrays import Ints
 from quadmix.design.frames.column_types import dictionary_codes, ordinary
-from quadmix.design.frames.distinct import distinct
+from quadmix.design.frames.distinct import distinct, sorted_arrow_text
 from quadmix.errors import DataError, warn
 from quadmix.wording import listing, shown
 
@@ -55,6 +55,8 @@ def to_labels(values: "pd.Series[Any]") -> Labels:
         if high - low < 2**62:
             codes, used = compress(whole - low, high - low + 1)
             return Labels(codes, pd.Index(used + low))
+    if text := sorted_arrow_text(values):
+        return Labels(text[0], plain(text[1]))
     try:
         return _sorted(*distinct(values))
     except (TypeError, NotImplementedError) as error:

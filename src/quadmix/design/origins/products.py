@@ -42,6 +42,14 @@ class Origins:
 
 def find_origins(encoder: Encoder, measure: Callable[[list[str]], Sequence[Moments]]) -> Origins:
     """`measure` gives the `predictor_moments` of each part of the data. Only a product makes it needed."""
+    terms = [
+        *encoder.fixed.terms,
+        *(term for grouping in encoder.groupings for term in grouping.effects.terms),
+    ]
+    if all(
+        len(term) == 1 and parse_expression(term[0].variable).column is not None for term in terms if term
+    ):
+        return Origins()
     fixed = list(_columns(encoder.fixed, encoder))
     groups = [list(_columns(grouping.effects, encoder)) for grouping in encoder.groupings]
     if not (predictors := predictors_in_products(itertools.chain(fixed, *groups))):
