@@ -9,7 +9,7 @@ import pytest
 import quadmix as qm
 
 arviz = pytest.importorskip("arviz")
-if not any(map(find_spec, ("h5netcdf", "netCDF4"))):
+if not any(map(find_spec, ("h5py", "netCDF4"))):
     pytest.skip("no NetCDF library", allow_module_level=True)
 
 ODD = [
