@@ -10,6 +10,7 @@ nav:
       - Priors: priors.md
       - Poststratification: poststratification.md
       - Yes/no outcomes: binomial.md
+      - Counts: counts.md
       - Working with a fit: results.md
       - Saved fits: saved-fits.md
       - The command line: command-line.md

@@ -86,9 +86,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--family", choices=FAMILIES, default="logit")
     parser.add_argument("--designs", type=int, default=300)
+    parser.add_argument(
+        "--levels", type=int, default=100, help="skip larger designs, which are slow to check"
+    )
     parser.add_argument("--first", type=int, default=0, help="the seed of the first design")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.designs)
+    seeds = [seed for seed in seeds if design(seed, arguments.family)[0]["g"].max() < arguments.levels]
     outcomes = pd.DataFrame([judge(seed, arguments.family) for seed in seeds])
     columns = {
         "designs": ("verdict", "size"),

@@ -4,7 +4,7 @@ A cell is all the rows that share their predictors. Its likelihood depends on th
 rows merge into cells, and leave them again, by adding and subtracting.
 
 An array of predictors η is (..., cells, N): any number of quadrature nodes, and N values of the scales. The
-axes of a cell's own come first. So with D > 1 predictors a cell, η and the slope are (D, ..., cells, N), a
+axes within a cell come first. So with D > 1 predictors a cell, η and the slope are (D, ..., cells, N), a
 curvature or a precision is (D, D, ..., cells, N), and an outcome of K counts is (K, cells). With D = 1 those
 axes are left out.
 """
@@ -17,7 +17,7 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints, totals
 
-_MOST_STEPS = 50  # of Newton's method, which needs under ten on any probit cell that was tried
+_MOST_STEPS = 50  # of Newton's method: a guard, as a few reach the mode of a concave function
 _AT_THE_MODE = 1e-3  # the squared distance left, in sds of the tilted distribution
 
 

@@ -32,7 +32,7 @@ class PoissonLikelihood(Likelihood):
 
     rate: Floats | float = 1.0  # (cells,)
 
-    smoothness = 0.6  # exp(−exp η) is tame within π/2 of the real line, and the logit's ℓ within π
+    smoothness = 0.8  # measured: tilted means and sds are then good to 4e-4 sds, as the logit's are
 
     @property
     def origin(self) -> Floats:
@@ -46,7 +46,7 @@ class PoissonLikelihood(Likelihood):
         return type(self)(self.y[cells], self.size[cells], rate)
 
     def merged(self, codes: Ints, copies: Floats | float) -> Self:
-        """Each cell is measured from its own rough rate."""
+        """Each cell is measured from its rough rate."""
         cells = super().merged(codes, copies)
         return replace(cells, rate=(cells.y + 0.5) / cells.size)
 

@@ -66,7 +66,7 @@ class Tilted(NamedTuple):
 
 
 def first_sites(likelihood: Likelihood) -> Sites:
-    """Each cell's likelihood as a Gaussian around its own rough estimate: (cells, 1)."""
+    """Each cell's likelihood as a Gaussian around its rough estimate: (cells, 1)."""
     estimate, precision = likelihood.rough_fit()
     return Sites(precision[:, None], (precision * estimate)[:, None])
 
