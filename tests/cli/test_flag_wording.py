@@ -25,7 +25,8 @@ from quadmix.cli.flag_wording import in_flags, own_words
         ("Choose a prior with priors=, or centre it.", "Choose a prior with --prior, or centre it."),
         ("Use bs(x, df=5), or (1|x) with structure={'1|x': quadmix.RandomWalk()}.", "Use bs(x, df=5)."),
         ("Make days, with pandas.to_datetime, or write C(x).", "Make days, or write C(x)."),
-        ("Use pandas.to_numeric, or write C(x).", "Write C(x)."),
+        ("Use pandas.to_datetime, or write C(x).", "Write C(x)."),
+        ("Convert it with pandas.to_numeric.", "Convert it with --numbers."),
         ("12 of 90 are shown; fixef() has all.", "12 of 90 are shown."),
         ("Pass a function as context={'f': f}.", "Pass a function as context={'f': f} (in Python)."),
     ],
@@ -39,6 +40,7 @@ def test_python_becomes_flags(python, flags):
     [
         "The labels \"family='x'\", 'tol=3' and `by=` of g[kind=a] are the fit's own.",
         "fit.csv, row 3: '\ue0000\ue001' in column 'se' is odd, or pandas.csv is. Use center(se).",
+        "seq() takes by= or length.out=, as in seq(0, 9, by=3).",
         'se has one level. Write cut(x, 3, labels=False), or give --prior "sigma=Fixed(1)" --tol 0.1.',
     ],
 )

@@ -53,6 +53,7 @@ COLUMNS = {
     "polars Int64": (pl.Series(LONG), IDS),
     "polars Decimal": (pl.Series(LONG).cast(pl.Decimal(20, 0)), IDS),
     "polars Enum": (pl.Series(WORDS, dtype=pl.Enum(["b", "a"])), ["b", "a"]),
+    "polars Enum, reversed": (pl.Series(["a", None, "é;"], dtype=pl.Enum(["z", "é;", "a"])), ["é;", "a"]),
     "polars Categorical": (pl.Series(WORDS, dtype=pl.Categorical), ["a", "b"]),
     "polars zone": (pl.Series(DAYS).cast(pl.Datetime).dt.replace_time_zone("Europe/Paris"), PARIS),
 }

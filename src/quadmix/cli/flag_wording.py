@@ -42,13 +42,18 @@ def in_flags(message: str, words: Iterable[str] = ()) -> str:
         return re.sub(_HELD, lambda found: held[int(found[1])], text)
 
     own = [rf"(?<![\w.]){re.escape(word)}(?![\w=])" for word in sorted(words, key=len, reverse=True)]
-    text = re.sub("|".join([_QUOTED, *own, "[\ue000\ue001]"]), lambda found: hold(found[0]), message)
+    text = re.sub(
+        "|".join([_QUOTED, _formula_arguments(), *own, "[\ue000\ue001]"]),
+        lambda found: hold(found[0]),
+        message,
+    )
     text = re.sub(rf"\b(?:qm|quadmix)\.(?=(?:Priors|{'|'.join(FAMILIES)})\()", "", text)
     text = re.sub(
         rf"(?:\bpriors=)?\bPriors({_BRACKETS})",
         lambda found: hold(_prior_flags(restored(found[1][1:-1]))),
         text,
     )
+    text = text.replace("pandas.to_numeric", "--numbers").replace("them as missing", "them as missing (--na)")
     slots = "|".join(field.name for field in fields(quadmix.Priors))
     text = re.sub(
         rf"(?<![\w(-])(?<!--prior )(?:{slots})=(?:{_PRIOR}|\{{[^}}]*\}}|(?![\w.]))",
@@ -101,7 +106,7 @@ def _without_python(sentence: str) -> str:
     if not python.search(sentence):
         return sentence
     body, stop = (sentence[:-1], sentence[-1]) if sentence.endswith((".", "?")) else (sentence, "")
-    first, *parts = re.split(r"(, or |, and |; |, as in |, with |, such as | or (?=\S+$))(?![^(]*\))", body)
+    first, *parts = re.split(r"(, or |; |, as in |, with |, such as | or (?=\S+$))(?![^(]*\))", body)
     if python.search(first):
         others = [part for joint, part in zip(parts[::2], parts[1::2], strict=True) if joint == ", or "]
         if others and not python.search(others[0]):
@@ -113,6 +118,16 @@ def _without_python(sentence: str) -> str:
         dropping = bool(python.search(part)) or (dropping and joint not in (", or ", "; "))
         kept += "" if dropping else joint + part
     return kept + stop
+
+
+@cache
+def _formula_arguments() -> str:
+    """The arguments of a formula's functions, as in "seq(0, 1, by=2)" and "seq() takes by=", are no flags."""
+    return rf"(?<![\w.])(?!(?:{_methods()})\()[a-z_]+\((?:[^()=]*=[^()]*\)|\) takes [^,]*=)"
+
+
+def _methods() -> str:
+    return "|".join(name for name, member in vars(quadmix.Fit).items() if inspect.isfunction(member))
 
 
 @cache
@@ -137,9 +152,8 @@ def _flags(*, of_census: bool) -> dict[str, str]:
 def _python() -> re.Pattern[str]:
     """What only Python has: its libraries, the arguments without a flag, a fit's methods and the classes."""
     arguments = "|".join(_arguments() - {*_flags(of_census=False)})
-    methods = "|".join(name for name, member in vars(quadmix.Fit).items() if inspect.isfunction(member))
     classes = "|".join(name for name in quadmix.__all__ if name[0].isupper() and name not in FAMILIES)
     return re.compile(
         rf"\b(?:pandas|pd|scipy|quadmix|qm|fit)\.[A-Za-z]|\bdata\[|(?<![\w.])(?:{arguments})="
-        rf"|\b(?:{methods})\((?:\w+=)?\)|\b(?:{classes})\("
+        rf"|\b(?:{_methods()})\((?:\w+=)?\)|\b(?:{classes})\("
     )

@@ -28,7 +28,7 @@ _NOT_WESTERN = re.compile(
     f"|[€£°²“‘][{_ACCENTED}]|[a-z][ÀÁÂÃÄÅÆÇÈÉÊËÍÎÏÑÓÔÕÖØÚÜ]"
 )
 _SAMPLE = 200_000
-PIECE = 1 << 21  # bytes: enough to spread the cost of each call, and little beside the columns that are kept
+PIECE = 1 << 20  # bytes: enough to spread the cost of each call, and little beside the columns that are kept
 
 
 def utf8_pieces(content: Content, source: Source) -> Iterator[bytes]:

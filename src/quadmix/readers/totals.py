@@ -1,7 +1,7 @@
 """Rows that sum other rows. They are pointed out, and never removed on a guess."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -73,30 +73,35 @@ class Mentions:
             for name, column in frame.items()
             if pd.api.types.is_numeric_dtype(column) and name not in kinds.groups
         }
-        found = {key: np.searchsorted(rows, np.unique(np.concatenate(at))) for key, at in self._found.items()}
-        # A word that fills its column tells no row from another.
-        found = {key: at for key, at in found.items() if len(at) < len(rows)}
-        settled = {
-            key for key in found if key[0] in kinds.labels or (key[1] in kinds.missing and key[0] in frame)
-        }
-        named = np.unique(np.concatenate([np.zeros(0, np.intp), *found.values()]))
-        summing = np.zeros(len(rows), bool)
-        for values in amounts.values() if len(named) else ():
-            summing[named] |= _sums_of_sections(values, named)
-        for (name, text), at in found.items():
-            at = at if _SURELY.fullmatch(text.lower()) else at[summing[at]]
-            if len(at) and (name, text) not in settled:
-                return warn(
-                    f"{path}, row {rows[at[0]]}: {shown(text)} in column {name!r} is read as data. Remove "
-                    f"the row if it sums the others, or give --labels {name!r} to confirm it."
+        named = list(self._totals(rows, amounts.values()))
+        for name, text, i in named:
+            if name not in kinds.labels and not (text in kinds.missing and name in frame):
+                warn(
+                    f"{path}, row {rows[i]}: {shown(text)} in column {name!r} is read as data. Remove the "
+                    f"row if it sums the others, or give --labels {name!r} to confirm it."
                 )
-        for name, values in amounts.items() if not settled else ():
+                return
+        for name, values in () if named else amounts.items():
             for i in _sums_of_the_rest(values):
-                return warn(
+                warn(
                     f"{path}, row {rows[i]}: {values[i]:.12g} in column {name!r} is the sum of the other "
                     "rows, and is read as data. Remove the row if it is a total."
                 )
-        return None
+                return
+
+    def _totals(self, rows: Ints, amounts: Iterable[Floats]) -> Iterator[tuple[str, str, int]]:
+        """The cells that name a total: each one's column, its text, and the position of its first row."""
+        found = {key: np.searchsorted(rows, np.unique(np.concatenate(at))) for key, at in self._found.items()}
+        # A word that fills its column tells no row from another.
+        found = {key: at for key, at in found.items() if len(at) < len(rows)}
+        if not found:
+            return
+        named, summing = np.unique(np.concatenate(list(found.values()))), np.zeros(len(rows), bool)
+        for values in amounts:
+            summing[named] |= _sums_of_sections(values, named)
+        for (name, text), at in found.items():
+            for i in (at if _SURELY.fullmatch(text.lower()) else at[summing[at]])[:1]:
+                yield name, text, i
 
 
 def _sums_of_sections(values: Floats, named: Ints) -> Bools:

@@ -41,15 +41,19 @@ def from_arrow(column: Any, notes: Mapping[bytes, bytes] | None = None, *, keep_
     column = column if hasattr(column, "chunks") else pa.chunked_array([column])
     kind, notes = column.type, notes or {}
     if pa.types.is_dictionary(kind):
-        if not (kind.ordered or keep_order) and "string" in str(kind.value_type):
+        enum = next((text for key, text in notes.items() if key.startswith(b"_PL_ENUM_VALUES")), None)
+        keep_order = keep_order or kind.ordered or enum is not None
+        if not keep_order and "string" in str(kind.value_type):
             return pd.arrays.ArrowExtensionArray(column)
         codes, values = dictionary_codes(column, notes)
-        if not (kind.ordered or keep_order):
+        if not keep_order:
             return values.take(codes, allow_fill=True)
         if pa.types.is_floating(kind.value_type):  # to Arrow, NaN would be a category
             values = values.to_numpy(kind.value_type.to_pandas_dtype(), na_value=np.nan)
+        categories: Any
         positions, categories = pd.factorize(values)
-        return pd.Categorical.from_codes(np.append(positions, -1)[codes], pd.Index(categories), kind.ordered)
+        found = pd.Categorical.from_codes(np.append(positions, -1)[codes], categories, kind.ordered)
+        return found if enum is None else found.set_categories(_enum_labels(enum), ordered=True)
     if pa.types.is_run_end_encoded(kind):
         return from_arrow(_arrow(".compute").run_end_decode(column))
     # An extension type that this process has not met comes as its storage, with its name in the metadata.
@@ -89,6 +93,16 @@ def coded_text(codes: Ints, values: list[str | None]) -> Any:
     return pd.arrays.ArrowExtensionArray(
         pa.DictionaryArray.from_arrays(indices, pa.array(values, pa.large_string()))
     )
+
+
+def _enum_labels(note: bytes) -> list[str]:
+    """Polars notes an Enum's labels in their order, each after its length in bytes: "2;lo3;mid"."""
+    labels, at = [], 0
+    while at < len(note):
+        start = note.index(b";", at) + 1
+        at = start + int(note[at : start - 1])
+        labels.append(note[start:at].decode())
+    return labels
 
 
 def _arrow(module: str = "") -> Any:

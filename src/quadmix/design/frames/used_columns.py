@@ -160,6 +160,6 @@ def refuse_misread_text(name: str, levels: pd.Index) -> None:
         raise DataError(
             f"Column {shown(name)} looks like numbers but holds text, such as "
             f"{listing(strays if len(strays) else levels, 3)}, and would become a factor of {len(levels):,} "
-            "levels. Correct those values, and convert it with pandas.to_numeric, or write "
+            "levels. Correct those values and convert it with pandas.to_numeric, or write "
             f"C({name}) if they are labels."
         )
