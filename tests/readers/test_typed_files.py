@@ -160,3 +160,21 @@ def test_a_yes_no_outcome_is_its_codes(read, tmp_path):
             read(content, "v", Kinds(**outcome))
     with pytest.warns(DataWarning, match="chance of 'No'"):
         read(stata(frame[:2], value_labels={"v": {0: "Yes", 1: "No"}}), "v", Kinds(**outcome))
+
+
+@pytest.mark.parametrize("form", ["to_parquet", "to_feather"])
+def test_categories_of_numbers_stay_a_factor(tmp_path, form):
+    path = str(tmp_path / "table")
+    getattr(pd.DataFrame({"y": [1.0, 2, 4, 3], "g": pd.Categorical([10, 1, 2, 1])}), form)(path)
+    table = read_table(Source(path), Wanted(("y", "g")))
+    assert list(design_matrices("y ~ g", table.frame(Kinds())).fixed) == ["Intercept", "g[T.2]", "g[T.10]"]
+    assert design_matrices("y ~ g", table.frame(Kinds(numbers={"g"}))).fixed["g"].tolist() == [10, 1, 2, 1]
+
+
+@pytest.mark.parametrize("form", ["to_parquet", "to_feather"])
+def test_an_index_of_even_steps_is_a_column(read, form):
+    out = io.BytesIO()
+    getattr(pd.DataFrame({"y": [3, 1, 2]}, pd.RangeIndex(2000, 2015, 5, name="year")), form)(out)
+    assert read(out.getvalue(), ["y", "year"]) == {"y": [3, 1, 2], "year": [2000, 2005, 2010]}
+    assert read(out.getvalue(), ["year"]) == {"year": [2000, 2005, 2010]}
+    assert read(out.getvalue(), []) == {"y": [3, 1, 2]}

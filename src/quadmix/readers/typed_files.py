@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from quadmix.design.frames.conversion import as_frame
+from quadmix.design.frames.conversion import as_frame, factorize
 from quadmix.errors import DataError
 from quadmix.extras import require
 from quadmix.readers.header import Row
@@ -32,7 +32,25 @@ def read_arrow(content: Content, source: Source, wanted: Wanted) -> Stored:
             "another type, or save the table as CSV."
         ) from error
 
-    def read(columns: list[str]) -> pd.DataFrame:
+    categories, ranges = _noted_by_pandas(schema)
+    # As in Python, "." in a formula does not stand for such an index.
+    ranges = {name: values for name, values in ranges.items() if wanted.count_in([name])}
+
+    def read(names: list[str]) -> pd.DataFrame:
+        frame = read_stored([name for name in names if name not in ranges])
+        for name in categories.intersection(names):
+            if not isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = pd.Categorical.from_codes(*factorize(frame[name]))
+        for name in ranges.keys() & names:
+            if len(ranges[name]) != len(frame):
+                raise DataError(
+                    f"{source.path}: the index {name!r} was noted for another number of rows than the file "
+                    "has. Save it as a column."
+                )
+            frame[name] = ranges[name]
+        return frame
+
+    def read_stored(columns: list[str]) -> pd.DataFrame:
         kept, size = [], 0
         for batch in batches(columns):
             kept.append(batch)
@@ -42,9 +60,28 @@ def read_arrow(content: Content, source: Source, wanted: Wanted) -> Stored:
             return pd.DataFrame(index=range(sum(batch.num_rows for batch in kept)), columns=columns)
         return as_frame(arrow.Table.from_batches(kept).replace_schema_metadata(schema.metadata))
 
-    header = ["" if name.startswith("__index_level_") else name for name in schema.names]
+    names = [*schema.names, *ranges]
+    header = ["" if name.startswith("__index_level_") else name for name in names]
     text = [f.name for f in schema if "string" in str(f.type) and not f.type.num_fields]
-    return _stored(read, schema.names, wanted.locate(header, source.path), text, {}, source)
+    return _stored(read, names, wanted.locate(header, source.path), text, {}, source)
+
+
+def _noted_by_pandas(schema: Any) -> tuple[set[str], dict[str, range]]:
+    """What a file holds only in pandas' notes: which columns are categories, and a named index of even steps.
+
+    Parquet stores categories that are not text as plain values, which would turn a factor into a slope.
+    """
+    try:
+        notes = schema.pandas_metadata
+        categories = {c["field_name"] for c in notes["columns"] if c["pandas_type"] == "categorical"}
+        ranges = {
+            str(index["name"]): range(index["start"], index["stop"], index["step"])
+            for index in notes["index_columns"]
+            if isinstance(index, dict) and index["name"] not in (None, *schema.names)
+        }
+    except (TypeError, KeyError, ValueError):  # there are none, or another program wrote them
+        return set(), {}
+    return categories, ranges
 
 
 def _arrow_batches(content: Content, purpose: str) -> tuple[Any, Callable[[list[str]], Iterator[Any]]]:
