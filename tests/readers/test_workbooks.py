@@ -77,7 +77,7 @@ def test_a_note_across_the_table_is_no_value_of_each_column(read):
 
 
 @pytest.mark.parametrize("kinds", [Kinds(), Kinds(groups={"g"}), Kinds(labels={"g"})])
-@pytest.mark.parametrize("error", ["#DIV/0!", "#REF!", "#NAME?", "#VALUE!", "#NUM!", "#NULL!"])
+@pytest.mark.parametrize("error", ["#DIV/0!", "#REF!", "#NAME?", "#VALUE!", "#NUM!", "#NULL!", "#DZIEL/0!"])
 def test_error_cells_are_never_levels(read, kinds, error):
     rows = [["g", "x"], ["a", 1], ["#N/A", 2], [error, 3]]
     for content in (workbook(rows), "\n".join(f"{g},{x}" for g, x in rows)):
@@ -95,3 +95,13 @@ def test_the_old_format_is_read_alike(read):
         "day": ["2024-01-01", "2024-01-02", "2024-01-03"],
         "flag": [True, False, True],
     }
+
+
+def test_a_cell_marked_as_an_error_is_one_however_it_is_spelt(read):
+    book, out = openpyxl.Workbook(), io.BytesIO()
+    for label in ("g", "#WOW!", "#NEW!"):
+        book.active.append([label])
+    book.active["A3"].data_type = "e"
+    book.save(out)
+    with pytest.raises(DataError, match=r"row 3: .*spreadsheet's error"):
+        read(out.getvalue(), "g")

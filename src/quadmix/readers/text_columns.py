@@ -22,10 +22,12 @@ from quadmix.wording import shown
 # Missing among numbers. Among labels they are labels.
 MISSING = frozenset({"NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "."})
 # What spreadsheets write, in several languages, for a value that is not available and for a failed formula.
-_NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/B", "#Н/Д")
+_NOT_AVAILABLE = ("#N/A", "#NV", "#N/D", "#N/B", "#Н/Д", "#N/V", "#N/D!", "#I/T", "#SAKNAS!", "#PUUTTUU!")
 _ERROR = re.compile(
-    r"#¡?(?:DIV/0|ДЕЛ/0|DEEL/0|VALUE|VALEUR|VALORE?|WERT|WAARDE|ЗНАЧ|REF|RIF|BEZUG|ССЫЛКА|NUM|NOMBRE|ZAHL|NULL?"
-    r"|NULO|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|PYTHON|ERROR)!|#¿?(?:NAME|NOM|NOME|NOMBRE|NAAM|ИМЯ)\?"
+    r"#¡?(?:\w+/0|VALUE|VALEUR|VALORE?|WERT|WAARDE|ЗНАЧ|ARG|VÄRDEFEL|VÆRDI|VERDI|ARVO|HODNOTA"
+    r"|REF|RIF|BEZUG|ССЫЛКА|VERW|ADR|REFERENS|REFERENCE|N[UÚ]M|NOMBRE|ZAHL|ЧИСЛО|GETAL|LICZBA|NULL?|NULO"
+    r"|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|PYTHON|EXTERNAL|TIMEOUT|ERROR)!"
+    r"|#¿?(?:NAME|NOM|NOME|NOMBRE|NAAM|ИМЯ|NAZWA|NAMN|NAVN|NIMI)\?"
     r"|#GETTING_DATA|Err:5\d\d|#{5,}"
 )
 _BOOLEANS = {"true": True, "false": False}
@@ -244,6 +246,11 @@ class Cells:
     def _where(self, value: str) -> str:
         row = self.rows[int(np.argmax(self.codes == self.values.index(value)))]
         return f"{self.source.path}, row {row}: {shown(value)} in column {self.name!r}"
+
+
+def as_error(cell: str | None) -> str:
+    """A cell that a workbook marks as an error, in a spelling that is known as one."""
+    return cell if cell and (cell in _NOT_AVAILABLE or _ERROR.fullmatch(cell)) else "#VALUE!"
 
 
 def distinct_cells(cells: list[str]) -> tuple[Ints, list[str]]:

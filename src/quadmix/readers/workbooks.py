@@ -21,7 +21,7 @@ from quadmix.extras import require
 from quadmix.readers.header import HEAD, find_header, require_header
 from quadmix.readers.source import Source, Wanted
 from quadmix.readers.stored import Stored
-from quadmix.readers.text_columns import Cells, distinct_cells
+from quadmix.readers.text_columns import Cells, as_error, distinct_cells
 from quadmix.readers.totals import Mentions
 from quadmix.readers.unpacking import Content
 
@@ -159,7 +159,10 @@ def _xlsx_sheets(file: IO[bytes], purpose: str) -> dict[str, _Sheet]:
 def _xlsx_rows(sheet: Any) -> Iterator[list[Cell]]:
     sheet.reset_dimensions()  # some programs store a wrong size, which would cut the table
     for row in sheet.iter_rows():
-        yield [_cell(cell.value, cell.number_format) for cell in row]
+        yield [
+            as_error(cell.value) if cell.data_type == "e" else _cell(cell.value, cell.number_format)
+            for cell in row
+        ]
 
 
 def _xlsx_parts(archive: zipfile.ZipFile) -> dict[str, str]:
