@@ -12,15 +12,17 @@ DATES = (
     "%m/%d/%y|%d.%m.%y|%d. %m. %Y|%Y.%m.%d|%d-%b-%y|%d%b%Y|%B %d, %Y|%d %B %Y|%A, %B %d, %Y|%b %Y|"
     "%b-%y|%Y-%m|%m/%Y|%Y-W%W|%d-%b|%m/%d|%Y年%m月%d日|%Y-%m-%dT%H:%M:%SZ|%m/%d/%y %I:%M %p|"
     "%a %b %d %H:%M:%S %Y|%Y%m%dT%H%M|"
-    "%d de enero de %Y|%d. März %Y|%d%b%Y:%H:%M:%S|%a, %d %b %Y %H:%M:%S GMT|%Y_%m_%d"
+    "%d de enero de %Y|%d. März %Y|%d%b%Y:%H:%M:%S|%a, %d %b %Y %H:%M:%S GMT|%Y_%m_%d|"
+    "%H:%M %d/%m/%Y|%I:%M %p, %b %d|%d.%m.|%m-%d|%G-W%V-%u|Week %V %Y|%Y-%j|%Y%m%d|%Y/%m/%d (%a)|'%Y-%m-%d"
 )
 AMOUNTS = (
     "{} kg|{}kg|{}.5 °C|{} km/h|{} m²|{} years|{},5 %|${}.00|-${}|(${},000)|({})|{} €|₹{}|USD {}|"
     "{} EUR|R$ {},50|"
-    "CHF {}'000.-|{}k|${}.2M|{} mg/dL|{}h 30m|5'{}\"|<{}|{} sq ft|{} 1/2|{} 000|{}円|{}/80|{} years old"
+    "CHF {}'000.-|{}k|${}.2M|{} mg/dL|{}h 30m|5'{}\"|<{}|{} sq ft|{} 1/2|{} 000|{}円|{}/80|{} years old|"
+    "KES {}|R {}|RM{}.50|{}/-|CHF {}.–|£{} p.a.|approx. {}|>= {}|{} kg/m^2|{} x10^9/L|{} ± 2|{} (est.)|{}*"
 )
-TIMES = "{}:30|{}:05:59|1:{} PM|10:{}am|9h{}|0 days 01:{}:00|PT{}M|00:{}.5|12:{}:00+01:00"
-LABELS = "S{}|item {}|{0}-{0}9|ward_{}|Week {}|{}|0{}|Q{}a|Marion {}|J{}.9"
+TIMES = "{}:30|{}:05:59|1:{} PM|10:{}am|9h{}|0 days 01:{}:00|PT{}M|00:{}.5|12:{}:00+01:00|1:{} GMT+1"
+LABELS = "S{}|item {}|{0}-{0}9|ward_{}|Week {}|{}|0{}|Q{}a|Marion {}|J{}.9|R{}|RM{}|201999{}"
 
 
 def columns(values, formula="y ~ x"):

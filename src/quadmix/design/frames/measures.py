@@ -25,16 +25,24 @@ _GAP = r"(?:[-/., ']{0,2}| de | of )"
 _DATES = (
     r"\d{1,4}(?P<mark>[-/._ ]) ?\d\d?(?P=mark) ?\d{1,4}",  # 1/31/24, 2024-01-31, 31. 1. 2024
     r"(?:19|20)\d\d(?:[-/m]\d\d?|[-/ ]?[qw]\d\d?)|(?:q\d|\dq|w\d\d?|\d\d?)[-/ ](?:19|20)\d\d|\d\d?/\d\d?",
+    r"(?:19|20)\d\d-(?:w\d\d-\d|[0-3]\d\d|(?:19|20)\d\d)",  # 2024-W03-2, 2024-016, 2023-2024
+    r"fy ?'?\d\d(?:\d\d)?|(?:q[1-4]|[1-4]q)(?: ?'|[- ]| ?fy)\d\d|(?:week|wk) ?\d\d?,? (?:19|20)\d\d",
+    r"(?:0[1-9]|1[0-2])-(?:0[1-9]|[12]\d|3[01])|[0-3]?\d\.[01]?\d\.",  # 01-31, 31.1.
     rf"(?:{_DAY}{_GAP})?{_MONTH}{_GAP}(?:\d\d|\d{{4}})|{_DAY}{_GAP}{_MONTH}",  # 31JAN2024, Jan-24
     rf"(?:\d{{4}}{_GAP})?{_MONTH}{_GAP}{_DAY}(?:{_GAP}\d{{2,4}})?|\d{{4}}{_GAP}{_MONTH}",  # January 31, 2024
     rf"{_DAY} [^\W\d]{{3,12}}\.? (?:19|20)\d\d",  # a month in any language
     r"\d{2,4} ?[年년] ?\d\d? ?[月월](?: ?\d\d? ?[日일])?|(?:19|20)\d{6}(?=t\d)",
 )
+_COMPACT_DATE = r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"  # 20240131
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |[^\W\d]+\.?, )?"
 _CURRENCY = (
-    r"(?:[a-z]{0,3}\$|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|brl|zar|mxn|kr|rs|rp|fr)\.?"
+    r"(?:[a-z]{0,3}\$|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|brl|zar|mxn|kr|rs|rp|fr"
+    r"|aed|ars|bdt|clp|cop|czk|egp|etb|ghs|hkd|huf|idr|ils|kes|krw|lkr|myr|ngn|php|pkr|rmb|ron|rub|rwf|sar"
+    r"|sgd|thb|try|twd|tzs|uah|ugx|vnd|xaf|xof|[ktu]sh|s/|rm?(?= |[\d,]+[.,]\d\d))\.?"
 )
-_UNIT = r"(?:[^\W\d]|[%‰°$'\"′″/·]){1,12}[23]?\.?"
+_UNIT = r"(?:[^\W\d]|[%‰°$'\"′″/·]){1,12}(?:\^?[23])?\.?"
+_ZONE = r"(?:z|[-+][\d:]+| [a-z]{3,4}(?:[-+][\d:]+)?)"
+_REMARK = r"(?: ?\([^\d()]{1,12}\)|\*{1,3})?"  # (Tue), (est.), or a footnote's star
 
 
 @cache
@@ -42,16 +50,20 @@ def _patterns() -> dict[str, re.Pattern[str]]:
     """By what the values are. They are matched in lower case, with any currency's sign as $."""
     day = "|".join(_DATES)
     return {
-        "dates": re.compile(rf"{_WEEKDAY}(?:{day})\.?(?:(?:[t:_]|,? (?:at )?)\d.*| г\.?)?"),
+        "dates": re.compile(
+            rf"'?(?:{_CLOCK}(?: ?[ap]m)?,? (?:on )?)?{_WEEKDAY}(?:{day})\.?"
+            rf"(?:(?:[t:_]|,? (?:at |- )?)\d.*| г\.?)?{_REMARK}"
+        ),
         "times": re.compile(
             rf"(?:-?\d+ days?,? \+?)?{_CLOCK}"
-            r"(?: ?[ap]\.?m\.?| ?uhr| ?h|z|[-+][\d:]+| [a-z]{3,4})?"
+            rf"(?: ?[ap]\.?m\.?| ?uhr| ?h)?{_ZONE}?"
             r"|p(?:t?[\d.]+[ymdhs])+"
         ),
         "amounts": re.compile(
-            rf"[-+(<>≤≥~≈]? ?(?:{_CURRENCY} ?[-+(]?)?{_NUMBER}"
+            rf"(?:[-+(≤≥~≈]|[<>]=?|approx\.?|about|ca\.?)? ?(?:{_CURRENCY} ?[-+(]?)?{_NUMBER}"
             rf"(?: ?{_UNIT}(?: ?{_NUMBER}(?: ?{_UNIT})?){{0,2}}"
-            rf"|(?: {_UNIT}){{2,3}}|[.,]?-)?\)?|\d+(?: \d+)?/\d+(?: ?{_UNIT})?"
+            rf"|(?: {_UNIT}){{2,3}}|[.,/]?[-–—]|\+| p\.a\.| ?± ?{_NUMBER}| ?[x×] ?10\^?\d+{_UNIT})?"
+            rf"\)?{_REMARK}|\d+(?: \d+)?/\d+(?: ?{_UNIT})?"
         ),
     }
 
@@ -71,6 +83,8 @@ def check_measures(name: str, levels: pd.Index) -> None:
     sample = [_folded(str(label)) for label in levels.to_numpy(dtype=object)[:: len(levels) // 200 + 1]]
     if sum(any(map(str.isdigit, label)) for label in sample) < 0.8 * len(sample):
         return
+    if all(re.fullmatch(_COMPACT_DATE, label) for label in sample):
+        sample = [f"{label[:4]}-{label[4:6]}-{label[6:]}" for label in sample]
     if sum(bool(re.fullmatch(r"-?\d+(?:\.\d+)?", label)) for label in sample) > 0.8 * len(sample):  # codes?
         return
     counts = {
