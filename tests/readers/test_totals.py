@@ -48,3 +48,10 @@ def test_a_sum_is_noticed_without_the_word(read, word):
 )
 def test_ordinary_labels_are_no_totals(read, names):
     assert read(saved(names, Y), ["y", "name"]) == {"y": Y, "name": names}
+
+
+@pytest.mark.parametrize("word", ["Overall", "Average", "Total sample"])
+def test_a_row_of_means_is_told_by_its_numbers(read, word):
+    with pytest.warns(DataWarning, match=f"row 8: '{word}'"):
+        read(saved([*"abcdef", word], [*Y, 5.25]), "y")
+    read(saved([*"abcdef", word], [*Y, 5]), "y")

@@ -15,14 +15,14 @@ from quadmix.wording import shown
 _FOREIGN = (
     "gesamt|summe|totaal|totaux|yhteensä|razem|ogółem|celkem|összesen|toplam|итого|всего|合計|合计|总计|합계"
 )
-_ANY_WORD = re.compile(f"total|sum|{_FOREIGN}")
+_ANY_WORD = re.compile(f"total|sum|overall|average|mean|{_FOREIGN}")
 _SURELY = re.compile(
     r"\W*(?:(?:grand|sub|overall|sum|sous)\W?)?"
     rf"(?:total[seit]?|insgesamt|gesamtergebnis|gesamtsumme|{_FOREIGN})"
     r"(?: (?:général|general|geral|all)| \(.*\))?\W*"
 )
 # "North Total" and "Sum" may be sums, but "Total knee replacement" is a label. The numbers decide.
-_PERHAPS = re.compile(r"\W*(?:(?:sub)?totals?|sums?)\b.*|.*\b(?:sub)?totals?\W*")
+_PERHAPS = re.compile(r"\W*(?:(?:sub)?totals?|sums?|summ?a|overall|average|mean)\b.*|.*\b(?:sub)?totals?\W*")
 _LONGEST = 80  # characters
 
 
@@ -98,7 +98,7 @@ class Mentions:
             return
         named, summing = np.unique(np.concatenate(list(found.values()))), np.zeros(len(rows), bool)
         for values in amounts:
-            summing[named] |= _sums_of_sections(values, named)
+            summing[named] |= _sums_of_sections(values, named) | _is_mean_of_the_rest(values, named)
         for (name, text), at in found.items():
             for i in (at if _SURELY.fullmatch(text.lower()) else at[summing[at]])[:1]:
                 yield name, text, i
@@ -116,6 +116,15 @@ def _sums_of_sections(values: Floats, named: Ints) -> Bools:
     # Among many rows with such a label, a few will match by chance.
     matches = np.logical_or.reduce(equal)
     return np.asarray(matches & (2 * matches.sum() > len(named)))
+
+
+def _is_mean_of_the_rest(values: Floats, named: Ints) -> bool:
+    """Whether one row alone is named, and holds the mean of the others, perhaps rounded for display."""
+    if len(named) > 1:
+        return False
+    others = np.delete(values, named)
+    others = others[np.isfinite(others)]
+    return len(others) >= 5 and bool(abs(values[named[0]] - others.mean()) < 0.01 * others.std())
 
 
 def _sums_of_the_rest(values: Floats) -> Iterable[int]:
