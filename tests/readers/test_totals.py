@@ -55,3 +55,9 @@ def test_a_row_of_means_is_told_by_its_numbers(read, word):
     with pytest.warns(DataWarning, match=f"row 8: '{word}'"):
         read(saved([*"abcdef", word], [*Y, 5.25]), "y")
     read(saved([*"abcdef", word], [*Y, 5]), "y")
+
+
+def test_the_label_average_hides_no_sum(read):
+    names = ["Average", "b", "North total", "Average", "Average", "South total"]
+    with pytest.warns(DataWarning, match="row 4: 'North total'"):
+        read(saved(names, [1, 2, 3, 4, 5, 9]), "y")

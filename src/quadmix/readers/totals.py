@@ -22,7 +22,9 @@ _SURELY = re.compile(
     r"(?: (?:général|general|geral|all)| \(.*\))?\W*"
 )
 # "North Total" and "Sum" may be sums, but "Total knee replacement" is a label. The numbers decide.
-_PERHAPS = re.compile(r"\W*(?:(?:sub)?totals?|sums?|summ?a|overall|average|mean)\b.*|.*\b(?:sub)?totals?\W*")
+_PERHAPS = re.compile(r"\W*(?:(?:sub)?totals?|sums?|summ?a)\b.*|.*\b(?:sub)?totals?\W*")
+_MEANS = re.compile(r"\W*(?:overall|average|mean)\b.*")
+_FEW_CLOSING = 3  # rows, such as a sum, a mean and an overall figure
 _LONGEST = 80  # characters
 
 
@@ -40,7 +42,7 @@ class Mentions:
     def add(self, position: int, text: str, rows: Ints) -> None:
         """Note that some rows have `text` in a column."""
         word = text.strip().lower()
-        if len(word) <= _LONGEST and (_SURELY.fullmatch(word) or _PERHAPS.fullmatch(word)):
+        if len(word) <= _LONGEST and (_may_sum(word) or _MEANS.fullmatch(word)):
             name = self._names.get(position) or f"column {position + 1}"
             self._found.setdefault((name, tidy(text)), []).append(rows)
 
@@ -73,7 +75,7 @@ class Mentions:
             for name, column in frame.items()
             if pd.api.types.is_numeric_dtype(column) and name not in kinds.groups
         }
-        named = list(self._totals(rows, amounts.values()))
+        named = list(self._totals(rows, list(amounts.values())))
         for name, text, i in named:
             if name not in kinds.labels and not (text in kinds.missing and name in frame):
                 warn(
@@ -89,19 +91,26 @@ class Mentions:
                 )
                 return
 
-    def _totals(self, rows: Ints, amounts: Iterable[Floats]) -> Iterator[tuple[str, str, int]]:
+    def _totals(self, rows: Ints, amounts: Sequence[Floats]) -> Iterator[tuple[str, str, int]]:
         """The cells that name a total: each one's column, its text, and the position of its first row."""
         found = {key: np.searchsorted(rows, np.unique(np.concatenate(at))) for key, at in self._found.items()}
         # A word that fills its column tells no row from another.
         found = {key: at for key, at in found.items() if len(at) < len(rows)}
-        if not found:
-            return
-        named, summing = np.unique(np.concatenate(list(found.values()))), np.zeros(len(rows), bool)
-        for values in amounts:
-            summing[named] |= _sums_of_sections(values, named) | _is_mean_of_the_rest(values, named)
-        for (name, text), at in found.items():
-            for i in (at if _SURELY.fullmatch(text.lower()) else at[summing[at]])[:1]:
+        if sums := {key: at for key, at in found.items() if _may_sum(key[1].lower())}:
+            named, summing = np.unique(np.concatenate(list(sums.values()))), np.zeros(len(rows), bool)
+            for values in amounts:
+                summing[named] |= _sums_of_sections(values, named)
+            for (name, text), at in sums.items():
+                for i in (at if _SURELY.fullmatch(text.lower()) else at[summing[at]])[:1]:
+                    yield name, text, i
+        lone = {key: int(at[0]) for key, at in found.items() if len(at) == 1}
+        for (name, text), i in lone.items() if len(lone) <= _FEW_CLOSING else ():
+            if any(_is_mean(values[i], np.delete(values, list(lone.values()))) for values in amounts):
                 yield name, text, i
+
+
+def _may_sum(word: str) -> bool:
+    return bool(_SURELY.fullmatch(word) or _PERHAPS.fullmatch(word))
 
 
 def _sums_of_sections(values: Floats, named: Ints) -> Bools:
@@ -118,13 +127,10 @@ def _sums_of_sections(values: Floats, named: Ints) -> Bools:
     return np.asarray(matches & (2 * matches.sum() > len(named)))
 
 
-def _is_mean_of_the_rest(values: Floats, named: Ints) -> bool:
-    """Whether one row alone is named, and holds the mean of the others, perhaps rounded for display."""
-    if len(named) > 1:
-        return False
-    others = np.delete(values, named)
+def _is_mean(value: float, others: Floats) -> bool:
+    # The mean may have been rounded for display.
     others = others[np.isfinite(others)]
-    return len(others) >= 5 and bool(abs(values[named[0]] - others.mean()) < 0.01 * others.std())
+    return len(others) >= 5 and bool(abs(value - others.mean()) < 0.01 * others.std())
 
 
 def _sums_of_the_rest(values: Floats) -> Iterable[int]:
