@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 OLDEST ?= $(VENV)-oldest
 BIN = $(VENV)/bin
+CORES = --numprocesses auto --maxprocesses 4
 
 .PHONY: demo test test-oldest lint docs notebooks check-wheel clean
 
@@ -10,10 +11,10 @@ demo: $(VENV)/.core
 	@$(BIN)/python examples/schools.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q $(CORES)
 
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/python -m pytest -q
+	$(OLDEST)/bin/python -m pytest -q $(CORES)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -22,3 +22,11 @@ def systematic_sample(weights: Floats, count: int, offset: float = 0.5) -> Ints:
     steps = (np.arange(count) + offset) / count
     picks: Ints = np.searchsorted(np.cumsum(weights) / weights.sum(), steps).clip(max=weights.size - 1)
     return picks
+
+
+def reweighted(weights: Floats, log_ratios: Floats) -> Floats:
+    """Weights for another density, given the logs of its ratio to theirs. They sum to one."""
+    logs = np.log(weights.clip(min=1e-300)) + log_ratios
+    new: Floats = np.exp(logs - logs.max())
+    new /= new.sum()
+    return new

@@ -5,7 +5,6 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-from quadmix.arrays import Floats
 from quadmix.design.build import build, in_use
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.conversion import is_partitioned
@@ -21,13 +20,13 @@ from quadmix.fitting.checks import check_solution
 from quadmix.fitting.exact import fit_gaussian, with_mean_columns
 from quadmix.fitting.problem import Problem, Solution
 from quadmix.fitting.tree_reduction import centre_of, reduce_partitions
+from quadmix.linalg.stacks import keep_freed_memory
 from quadmix.priors.distributions import Flat, Normal
 from quadmix.priors.given import Priors
-from quadmix.priors.structures.kinds import Structure, given_levels, structure_basis
-from quadmix.progress import showing
+from quadmix.priors.structures.kinds import Structure, StructuredPrior, given_levels, structured_prior
+from quadmix.progress import working
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
-from quadmix.solvers.linalg import keep_freed_memory
 from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre
 from quadmix.wording import listing
 
@@ -87,7 +86,8 @@ def fit(
     context : dict, optional
         Your own functions for the formula, by name.
     progress : bool, optional
-        Whether to show a progress bar. By default, only on slow work in a terminal or notebook.
+        Whether to show progress and the time left. By default only on slow work: as a bar in a terminal or
+        notebook, and elsewhere as a line every half minute. True shows the bar at once, wherever it is.
 
     Returns
     -------
@@ -116,18 +116,18 @@ def fit(
             f"A {family.name} model cannot be fitted on a Dask frame. {non_conjugate.how_to_merge_rows}"
         )
     keep_freed_memory()
-    with showing(progress):
+    with working(progress):
         built = (build_partitioned if on_dask else build)(
             formula, data, missing=missing, context=context, levels=levels, family=family, **given
         )
         encoder = built.encoder
-        bases = _bases(encoder.terms, structures)
+        structured = _structured(encoder.terms, structures, tol or family.default_tol(len(encoder.terms) + 1))
         problem = Problem(
             outcome=encoder.outcome,
             fixed_names=encoder.fixed_names,
             terms=encoder.terms,
-            indexed=(True,) * len(bases),
-            bases=bases,
+            indexed=(True,) * len(structured),
+            structures=structured,
             rows=built.report.used,
             family=family,
             has_sigma=family.has_sigma(given),
@@ -145,7 +145,7 @@ def fit(
             solution = _fit_rows(problem, built.rows)
         else:
             solution = fit_approximate(problem, non_conjugate, built.rows)
-    return _result(problem, solution, encoder, built.rows, built.index, built.report, structures)
+        return _result(problem, solution, encoder, built.rows, built.index, built.report, structures)
 
 
 def fit_matrices(
@@ -194,7 +194,7 @@ def fit_matrices(
     """
     structures = _checked(structure, method, tol)
     keep_freed_memory()
-    with showing(progress):
+    with working(progress):
         built = from_matrices(y, groups, fixed=fixed, weights=weights, se=se)
         encoder, rows = built.encoder, built.rows
         problem = Problem(
@@ -202,7 +202,7 @@ def fit_matrices(
             fixed_names=encoder.fixed_names,
             terms=encoder.terms,
             indexed=tuple(isinstance(group, Indexed) for group in rows.groups),
-            bases=_bases(encoder.terms, structures),
+            structures=_structured(encoder.terms, structures, 0.0),
             rows=len(rows),
             family=DEFAULT_FAMILY,
             has_sigma=se is None,
@@ -232,7 +232,9 @@ def _checked(
     return structure or {}
 
 
-def _bases(terms: tuple[Term, ...], structures: Mapping[str, Structure]) -> tuple[Floats | None, ...]:
+def _structured(
+    terms: tuple[Term, ...], structures: Mapping[str, Structure], tol: float
+) -> tuple[StructuredPrior | None, ...]:
     by_name = {name: term for term in terms for name in term.names}
     for name in structures:
         if name not in by_name:
@@ -244,7 +246,7 @@ def _bases(terms: tuple[Term, ...], structures: Mapping[str, Structure]) -> tupl
                 f"{name!r} is correlated with other effects, so it cannot take a structure. Write || for |."
             )
     return tuple(
-        structure_basis(structures[term.names[0]], term.levels) if term.names[0] in structures else None
+        structured_prior(structures[term.names[0]], term.levels, tol) if term.names[0] in structures else None
         for term in terms
     )
 
@@ -277,7 +279,7 @@ def _result(
             family=problem.family,
             posterior=posterior,
             binary_outcome=binary,
-            bases=problem.bases,
+            structured_priors=problem.structures,
             refinements=refinements,
             statistics=statistics,
         )

@@ -22,6 +22,7 @@ from quadmix.errors import QuadmixError
 from quadmix.extras import require
 from quadmix.priors.distributions import LKJ, Fixed, Flat, log_density_of_log
 from quadmix.priors.names import INTERCEPT, cor_names
+from quadmix.progress import as_work
 from quadmix.results.display.render import escape
 from quadmix.results.estimates import check_draws
 from quadmix.results.fit import Fit
@@ -88,6 +89,7 @@ def poststratified(table: pd.DataFrame, *, sort_by: Any = "mean", raw: Any = Non
     return _intervals(ax, table, str(table.attrs.get("scale", "Estimate")), areas, raw=beside)
 
 
+@as_work
 def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """The posterior density of each scale against its prior.
 
@@ -127,6 +129,7 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     return ax
 
 
+@as_work
 def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = None, ax: Any = None) -> Any:
     """A histogram of the outcome against those of `draws` data sets simulated from the fit.
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from agreement import assert_same
 from reference import logistic
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import quadmix as qm
 
@@ -124,3 +124,15 @@ def test_a_poor_approximation_warns():
 def test_an_outcome_that_never_varies_is_refused(answer, word):
     with pytest.raises(qm.DataError, match=f"'y' is {word} in every row"):
         binomial("y ~ x + (1|g)", simulated(8, 2, 0.5, trials=5).assign(y=answer), trials="n")
+
+
+@pytest.mark.parametrize("copies", [1e5, 1e8])
+def test_huge_frequencies_give_the_maximum_likelihood_estimate(copies):
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal(200)
+    y, X = rng.random(200) < special.expit(x - 2), np.column_stack([np.ones(200), x])
+    beta = optimize.root(lambda b: (y - special.expit(X @ b)) @ X, np.zeros(2), tol=1e-14).x
+    chance = special.expit(X @ beta)
+    sd = np.sqrt(np.diag(np.linalg.inv(copies * X.T * chance * (1 - chance) @ X)))
+    fit = binomial("y ~ x", {"y": y, "x": x, "n": np.full(200, copies)}, frequencies="n", priors=None)
+    np.testing.assert_allclose([(fit.mean - beta) / sd, fit.sd / sd - 1], 0, atol=0.01)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from quadmix.integration.choice import integrate
-from quadmix.integration.sampling import importance
+from quadmix.integration.sampling import importance, sample
 from quadmix.integration.target import Quantities, Values
 
 LEVELS = np.array([0.025, 0.5, 0.975])
@@ -21,7 +21,7 @@ class Density:
     size: int
     has_inner = False
     other_starts = ()
-    budget = 100_000
+    cost = sketch_cost = 3e5
 
     @property
     def start(self):
@@ -33,6 +33,9 @@ class Density:
 
     def links(self, points):
         return points
+
+    def localised(self, point, precision, tol):
+        return None
 
     def evaluate(self, points):
         return Values.without_lines(self.sketch(points), np.zeros(len(points)))
@@ -103,8 +106,10 @@ def test_a_narrow_ridge(size, tol):
 def test_the_chains_reach_the_tolerance(monkeypatch):
     """Importance sampling is cut short, so that the chains must do the work."""
     monkeypatch.setattr(importance, "_MOST_ADAPTATIONS", 0)
-    monkeypatch.setattr(importance, "_POOR", 1.0)
+    monkeypatch.setattr(importance, "POOR", 1.0)
+    monkeypatch.setattr(sample, "POOR", 1.0)
     shapes = np.array([1, 1, 2, 3, 5, 50, 1e4])
+    monkeypatch.setattr(sample, "_WORTH_EMULATING", np.inf)
     rule = integrate(gammas(shapes), 0.04)
     assert np.ptp(rule.weights) == 0  # the states of chains, and no weighted sample
     assert error_of(rule, shapes, np.sqrt(shapes)) <= rule.error <= 0.04
@@ -121,3 +126,44 @@ def test_a_density_beyond_both_samplers_is_reported_as_such():
     second = np.array([np.exp(0.18), np.exp(0.001) / np.sqrt(0.64)] * 5)
     error = error_of(rule, first, np.sqrt(second - first**2))
     assert error <= 0.1 or rule.error > max(0.1, error / 2)
+
+
+def coupled(shapes, cost):
+    """Variances that overlap, as those of nested terms do: the first is a gamma times a sum of the others."""
+
+    def log_density(t):
+        shifted = np.column_stack([t[:, 0] - np.log(np.exp(t[:, 1:3]).sum(axis=1)) / 2, t[:, 1:]])
+        return gammas(shapes).sketch(shifted)
+
+    target, pair = Density(log_density, len(shapes)), shapes[1] + shapes[2]
+    mean, square = shapes.astype(float), shapes * (shapes + 1.0)
+    mean[0], square[0] = mean[0] * special.poch(pair, 0.5), square[0] * pair
+    target.cost = target.sketch_cost = cost
+    return target, mean, np.sqrt(square - mean**2)
+
+
+def counted(function, counts):
+    return lambda points: counts.append(len(points)) or function(points)
+
+
+@pytest.mark.parametrize("size", [6, 12, 22])
+def test_a_regression_spares_most_points_of_a_costly_density(size):
+    target, mean, sd = coupled(np.resize([6, 3, 4, 1.5, 40, 2], size), 5e6)
+    target.sketch = counted(target.sketch, counts := [])
+    rule = integrate(target, 0.05)
+    assert error_of(rule, mean, sd) <= rule.error <= 0.05
+    assert abs(rule.log_integral) < 0.05
+    assert sum(counts) < len(rule.points)
+    values, weights = np.exp(rule.nodes.points), rule.nodes.weights[:, 0]
+    np.testing.assert_allclose((weights @ values - mean) / sd, 0, atol=0.05)
+
+
+@pytest.mark.parametrize("size", [3, 7])
+@pytest.mark.parametrize("wrong", [0.03, 0.3, 3.0])
+def test_a_sketch_is_corrected_or_given_up(size, wrong):
+    exact, mean, sd = coupled(np.resize([6, 3, 4, 1.5, 40, 2], size), 1e4)
+    target = Density(lambda t: exact.sketch(t) + wrong * np.tanh(t[:, 1] - 1) * np.cos(t[:, 0]), size)
+    target.evaluate, target.cost, target.sketch_cost = counted(exact.evaluate, counts := []), 1e6, 1e4
+    rule = integrate(target, 0.05)
+    assert error_of(rule, mean, sd) <= rule.error <= 0.05
+    assert wrong > 0.1 or sum(counts) < 400

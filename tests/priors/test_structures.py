@@ -12,8 +12,8 @@ from quadmix.priors.structures.kinds import (
     Covariance,
     Penalty,
     RandomWalk,
-    structure_basis,
     structure_levels,
+    structured_prior,
 )
 
 ABC = list("abc")
@@ -21,7 +21,8 @@ PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 
 
 def covariance(structure, levels):
-    basis = structure_basis(structure, levels if isinstance(levels, pd.Index) else pd.Index(levels))
+    prior = structured_prior(structure, levels if isinstance(levels, pd.Index) else pd.Index(levels))
+    basis = prior if isinstance(prior, np.ndarray) else prior.root()
     assert np.linalg.matrix_rank(basis) == basis.shape[1]
     return basis @ basis.T
 
@@ -222,12 +223,12 @@ def test_labels_align_the_matrix():
         (lambda: ICAR([("a", None)]), "missing"),
         (lambda: ICAR(-PATH), "adjacency"),
         (lambda: ICAR(np.triu(PATH)), "symmetric"),
-        (lambda: ICAR([(i, i + 1) for i in range(5000)]), "5,001 levels"),
+        (lambda: ICAR([(i, i + 1) for i in range(100_000)]), "100,001 levels"),
         (lambda: RandomWalk(3), "1 or 2"),
         (lambda: RandomWalk(levels="abc"), "Give a list"),
         (lambda: RandomWalk(levels=[1, 2, 2]), "more than once"),
         (lambda: RandomWalk(levels=range(10**9)), "limit"),
-        (lambda: covariance(RandomWalk(), range(5001)), "limit"),
+        (lambda: covariance(RandomWalk(), range(100_001)), "limit"),
         (lambda: covariance(RandomWalk(2), [1, 2]), "at least 3"),
         (lambda: covariance(Covariance(np.eye(2)), ABC), "3 levels"),
         (lambda: covariance(ICAR({"a": ["b"], "b": ["a"]}), ABC), "lacks the levels 'c'"),

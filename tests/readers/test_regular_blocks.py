@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from quadmix.errors import DataError, DataWarning
-from quadmix.readers import collecting, decoding, delimited, regular_blocks
 from quadmix.readers.file_table import read_table
 from quadmix.readers.source import Kinds, Source, Wanted
+from quadmix.readers.text import collecting, decoding, delimited, regular_blocks
 
 ROWS = 3_000
 NAMES = ("y", "n", "town")

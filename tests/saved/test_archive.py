@@ -180,7 +180,8 @@ def test_a_file_with_no_fit_in_it(tmp_path):
         ("many-scales", "priors/correlations/0/eta", lambda eta: eta + 0.1, "log density"),
         ("binomial", "rows/y", np.sort, "log density"),
         ("dask", "statistics/count", lambda count: count + 1, "log density"),
-        ("dask", "terms/0/structure/root", lambda root: 1.01 * root, "log density"),
+        ("dask", "terms/1/structure/root", lambda root: 1.01 * root, "log density"),
+        ("dask", "terms/0/structure/precision", lambda matrix: 1.01 * matrix, "log density"),
         ("dask", "terms/0/structure/kind", lambda _: "other", "unknown kind"),
     ],
 )

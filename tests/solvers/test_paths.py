@@ -5,11 +5,11 @@ from quadmix.solvers.paths import Shape, choose_path
 
 
 def factor(name, levels, size=1):
-    return Shape(f"1|{name}", name, levels, size, levels * size, True)
+    return Shape(f"1|{name}", name, levels, size, levels * size, True, True)
 
 
 def matrix(name, columns):
-    return Shape(name, name, columns, 1, columns, False)
+    return Shape(name, name, columns, 1, columns, False, False)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,8 @@ def test_a_method_that_cannot_fit_names_those_that_can():
 @pytest.mark.parametrize(
     ("shapes", "fixed", "words"),
     [
-        ((factor("a", 50_000), factor("b", 30_000)), 1, r"30,001.*4,000"),
+        ((factor("a", 50_000), matrix("b", 30_000)), 1, r"30,001.*4,000"),
+        ((factor("a", 150_000), factor("b", 30_000)), 1_500, r"270,000,000.*200,000,000"),
         ((matrix("a", 20_000),), 0, r"20,000.*12,000"),
         ((factor("a", 10, 11),), 1, r"66.*60"),
         ((), 2_001, r"2,001.*2,000"),

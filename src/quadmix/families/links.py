@@ -140,7 +140,7 @@ class Logit(ProbabilityLink):
 
     def rough_inverse(self, eta: Floats) -> Floats:
         """In single precision, and with NumPy's vectorised exp, which is faster than SciPy's expit."""
-        values: Floats = eta.astype(np.float32)
+        values: Floats = eta.astype(np.float32, copy=False)
         with np.errstate(over="ignore"):
             np.exp(np.negative(values, out=values), out=values)
         values += 1

@@ -15,29 +15,42 @@ from quadmix.errors import AccuracyWarning, warn
 from quadmix.families.family import Fitted, NonConjugate
 from quadmix.families.likelihood import Likelihood
 from quadmix.fitting import checks
-from quadmix.fitting.exact import build_solver
 from quadmix.fitting.problem import Problem, Refinements, Solution
 from quadmix.fitting.settling import settle
+from quadmix.fitting.system import announce_time, build_system
 from quadmix.integration.choice import integrate
-from quadmix.integration.modes import find_modes
+from quadmix.integration.modes import nearest_mode
 from quadmix.integration.target import Nodes
+from quadmix.linalg.stacks import side_by_side
 from quadmix.posterior.coefficient_moments import coefficient_moments
-from quadmix.posterior.mixture import kept_conditionals
+from quadmix.posterior.node_store import NodeStore
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
+from quadmix.solvers.conditional import Solver
+from quadmix.solvers.gaussian.sparse_lead import SparseLead
 from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring, mix_for, prior_rows, rest_basis
-from quadmix.solvers.linalg import side_by_side
-from quadmix.solvers.propagation.cell_design import CellDesign
+from quadmix.solvers.layout import Layout, centring, mix_for, rest_basis
+from quadmix.solvers.propagation.cell_design import CellDesign, Leaves
 from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
 from quadmix.solvers.propagation.neglected import neglected
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
+from quadmix.solvers.propagation.site_model import SiteModel
 from quadmix.solvers.propagation.tilted import Sites, first_sites
 from quadmix.solvers.reduction.collinearity import data_moments
-from quadmix.solvers.reduction.statistics import Recipe, lead_effects, reduce_rows, rough_centre, term_matrix
+from quadmix.solvers.reduction.statistics import (
+    Recipe,
+    Statistics,
+    effect_columns,
+    reduce_rows,
+    rough_centre,
+    side_by_side_terms,
+)
+from quadmix.solvers.scale_space import NaturalScales
 
 _MOST_ROUNDS = 8
+_NEAR_MODE = 0.3  # the squared distance in sds at which sites need not be fitted again
+_LONGEST_MOVE = 1.5  # in a log scale, as the sites of one point say little of those far from it
 RULE_SHARE = 0.9  # of `tol`, for the integration; the approximation takes the rest
 
 
@@ -55,16 +68,18 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     cells = collapsed(family, rows)
     likelihood, recipe = cells.likelihood, _recipe(problem, cells.rows)
     family.check_variation(problem.outcome, likelihood)
-    reduce = partial(reduce_rows, replace(cells.rows, frequencies=likelihood.size))
+    reduce = partial(_statistics, cells)
     statistics = reduce(recipe)
     moments = on_link_scale(data_moments(statistics, recipe.centre, len(problem.fixed_names)), family, cells)
     moments, priors, far, collinear = settle(problem, moments, statistics, recipe, reduce)
     checks.check_separation(problem, priors, cells.rows.fixed.transposed(), likelihood.open_side())
-    solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors, far)
+    solver, layout, tails, refinements = build_propagation(
+        problem, cells, moments, priors, far, statistics=statistics
+    )
     tol = solver.tol
-    with solver.remembering():
-        rule = integrate(solver, tol * RULE_SHARE)
-        kept = kept_conditionals(solver, rule.nodes)
+    rule = integrate(solver, tol * RULE_SHARE, near_mode(solver, refinements))
+    store = NodeStore(solver, rule.nodes)
+    mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
     missed = neglected(solver, rule.nodes)
     if missed.skewness > 0.45 and len(likelihood) > MOST_SKEWED_CELLS:
         warn(
@@ -74,10 +89,10 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
             AccuracyWarning,
         )
     family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells))
-    mean, sd, covariance = coefficient_moments(kept or solver.conditionals(rule.nodes), layout, tails)
-    error = float(np.hypot(rule.error, missed.error + rule.rounding)) + problem.lost_digits(mean, sd)
-    posterior = SkewedMixture(solver, rule, layout, tails, tol, error, mean, sd, covariance)
-    posterior.remember(kept)
+    error = float(
+        np.hypot(rule.error, missed.error + rule.rounding + problem.basis_rounding)
+    ) + problem.lost_digits(mean, sd)
+    posterior = SkewedMixture(solver, rule, store, layout, tails, tol, error, mean, sd, covariance)
     return Solution(posterior, moments, priors, False, refinements, collinear)
 
 
@@ -88,6 +103,7 @@ def build_propagation(
     priors: ModelPriors,
     far: Floats | None,
     known: Refinements | None = None,
+    statistics: Statistics | None = None,
 ) -> tuple[PropagationSolver, Layout, Tails, Refinements]:
     """The solver with its sites fitted at the mode. What is `known` from an earlier fit is not sought again.
 
@@ -101,50 +117,68 @@ def build_propagation(
         mix, frame = centring(replace(moments, fixed_mean=means), recipe.centre)
     else:
         recipe = replace(recipe, mix=mix_for(far, moments, recipe.centre))
-        mix, frame = None, far
-    design, tol = _design(problem, cells, frame), problem.tolerance(priors)
-    basis = rest_basis(problem.shapes, problem.path, problem.bases, len(frame))
-    constant = prior_rows(priors, frame)[2] + cells.log_constant
-    sites, points = first_sites(cells.likelihood), list[Floats]()
-    for done in range(_MOST_ROUNDS):
-        frozen, layout, tails = build_solver(
-            problem, reduce_rows(_stand_ins(cells.rows, sites), recipe), moments, priors, mix, frame
-        )
-        solver = PropagationSolver(frozen.space, design, basis, frozen, sites, constant, tol)
-        if known is not None and known.refits is not None:
-            if done == len(known.refits):
-                break
-            point = solver.space.coordinates(known.refits[done], 1)[0][0]
-        elif not done:
-            point = solver.start
-        else:
-            mode = find_modes(solver, tol)[0]
-            if (mode.point - point) @ mode.precision @ (mode.point - point) < 0.3:
-                break
-            point = point + (mode.point - point).clip(-1.5, 1.5)
-        points.append(point)
-        sites = solver.settle(solver.roots(point[None]), 1, tol / 50).sites
-
+        mix, frame, statistics = None, far, None
+    statistics = statistics or _statistics(cells, recipe)
+    lead, layout, tails, prior, constant = build_system(problem, statistics, priors, mix, frame)
+    assert isinstance(lead, SparseLead)
+    model = SiteModel(_design(problem, cells, frame), lead.prior, problem.path, layout.widths, prior)
+    space, tol = problem.space(priors, moments, moments.y_sd, 1.0, tails.orders), problem.tolerance(priors)
+    solver = PropagationSolver(
+        space, model, first_sites(cells.likelihood), constant + cells.log_constant, tol
+    )
     if known is None:
-        # Nodes one sd to either side of the mode show what its levels would cost.
-        spread = np.sqrt(np.diag(np.linalg.inv(mode.precision))).clip(max=1.0)
-        around = Nodes.without_lines(np.array([point - spread, point + spread]), np.full(2, 0.5))
-        by_level = 0 < len(design.effects) <= MOST_EFFECTS and bool(
-            neglected(solver, around).by_level > tol / 5
-        )
-    else:
-        by_level = known.by_level
-    refits = tuple(solver.space.natural(point[None]) for point in points[:done])
+        announce_time(problem, solver, tol)
+    if known is not None and known.refits is not None:
+        for scales in known.refits:
+            solver = _refitted(solver, space.coordinates(scales, 1)[0][0])
+        return replace(solver, by_level=known.by_level), layout, tails, known
+
+    point, mode, refits = space.start, None, list[NaturalScales]()
+    for _ in range(_MOST_ROUNDS):
+        # Through the stored form, so that a loaded fit repeats exactly these steps.
+        refits.append(space.natural(point[None]))
+        solver = _refitted(solver, space.coordinates(refits[-1], 1)[0][0])
+        mode, precision = nearest_mode(solver, mode)
+        if (mode - point) @ precision @ (mode - point) < _NEAR_MODE:
+            break
+        point = point + (mode - point).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
+    by_level = known.by_level if known else _needs_level_correction(solver, point, precision)
     return (
         replace(solver, by_level=by_level),
         layout,
         tails,
-        Refinements(far, refits=refits, by_level=by_level),
+        Refinements(far, refits=tuple(refits), by_level=by_level),
     )
+
+
+def near_mode(solver: Solver, refinements: Refinements) -> Floats | None:
+    """Where the sites were last fitted, if there are any."""
+    return solver.space.coordinates(refinements.refits[-1], 1)[0][0] if refinements.refits else None
+
+
+def _refitted(solver: PropagationSolver, point: Floats) -> PropagationSolver:
+    """The solver with its sites settled at a point, more closely than a node's are."""
+    sites = solver.settle(solver.roots(point[None]), 1, solver.tol / 50).sites
+    return replace(solver, sites=Sites(sites.precision, sites.shift))
+
+
+def _needs_level_correction(solver: PropagationSolver, mode: Floats, precision: Floats) -> bool:
+    """Nodes one sd to either side of the mode show what going without it would cost."""
+    leaves = solver.model.cells.leaves
+    if leaves is None or len(leaves.effects) > MOST_EFFECTS or np.bincount(leaves.codes).max() == 1:
+        return False
+    spread = np.sqrt(np.diag(np.linalg.inv(precision))).clip(max=1.0)
+    around = Nodes.without_lines(np.array([mode - spread, mode + spread]), np.full(2, 0.5))
+    return neglected(solver, around).by_level > solver.tol / 5
 
 
 def _recipe(problem: Problem, cells: Rows) -> Recipe:
     return Recipe(problem.shapes, problem.path, np.append(rough_centre(cells)[:-1], 0.0))
+
+
+def _statistics(cells: Collapsed, recipe: Recipe) -> Statistics:
+    """Of the design, with each cell counted as often as it has rows or trials."""
+    return reduce_rows(replace(cells.rows, frequencies=cells.likelihood.size), recipe)
 
 
 def _far_means(mean: Floats, sd: Floats) -> Floats:
@@ -174,9 +208,11 @@ def on_link_scale(moments: DataMoments, family: NonConjugate, cells: Collapsed) 
 def _fitted(solver: PropagationSolver, nodes: Nodes, rows: Rows, cells: Collapsed) -> Fitted:
     """The rows beside their predictors, at the mean of the nodes."""
     assert rows.y is not None
-    roots = solver.roots(nodes.weights.T @ nodes.points)
+    model, roots = solver.model, solver.roots(nodes.weights.T @ nodes.points)
     sites = solver.settle(roots, 1).sites
-    mean, sd, _ = solver.tilted(solver.solve(roots, sites), sites)
+    mean, sd = model.marginals(
+        model.solve(roots, model.cells.products(Sites(sites.precision, sites.shift)), 1)
+    )
     copies = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
     slope, leverage = sites.shift - sites.precision * mean, sites.precision * sd**2
     return Fitted(rows.y, copies, cells.cell, cells.likelihood, slope[:, 0], leverage[:, 0])
@@ -186,17 +222,23 @@ def _design(problem: Problem, merged: Collapsed, frame: Floats) -> CellDesign:
     cells, path, count = merged.rows, problem.path, len(merged.rows)
     offset = np.zeros(count) if cells.offset is None else cells.offset
     fixed = sparse.csr_array((frame.T @ np.vstack([cells.fixed.transposed(), offset])).T)
-    columns = side_by_side(
-        [*(term_matrix(cells.groups[term], problem.shapes[term].levels) for term in path.rest), fixed]
+    lead, rest = (
+        sparse.csr_array(side_by_side_terms(cells, terms, problem.shapes)) for terms in (path.lead, path.rest)
     )
-    effects = np.array([np.ones(count) if own is None else own for own in lead_effects(cells, path)]).reshape(
-        -1, count
-    )
-    codes = cells.groups[path.lead[0]].codes if path.lead else np.zeros(count, dtype=np.intp)
-    levels = problem.shapes[path.lead[0]].levels if path.lead else 0
-    return CellDesign(merged.likelihood, codes, levels, effects, columns)
+    basis = rest_basis(problem.shapes, path, problem.bases, len(frame))
+    return CellDesign(merged.likelihood, lead, side_by_side([rest, fixed]), basis, _leaves(problem, cells))
 
 
-def _stand_ins(cells: Rows, sites: Sites) -> Rows:
-    """The Gaussian rows whose likelihood is the sites'."""
-    return replace(cells, y=(sites.shift / sites.precision)[:, 0], se=sites.precision[:, 0] ** -0.5)
+def _leaves(problem: Problem, cells: Rows) -> Leaves | None:
+    """The factor of the lead that has the most independent effects."""
+    shapes, lead = problem.shapes, problem.path.lead
+    by_factor: dict[str, list[int]] = {}
+    for term in (term for term in lead if shapes[term].diagonal):
+        by_factor.setdefault(shapes[term].factor, []).append(term)
+    if not by_factor:
+        return None
+    terms = tuple(max(by_factor.values(), key=lambda terms: sum(shapes[term].rank for term in terms)))
+    effects = [np.ones(len(cells)) if column is None else column for column in effect_columns(cells, terms)]
+    variables = np.repeat(np.isin(lead, terms), [shapes[term].levels * shapes[term].size for term in lead])
+    first = cells.groups[terms[0]]
+    return Leaves(terms, first.codes, shapes[terms[0]].levels, np.array(effects), np.flatnonzero(variables))

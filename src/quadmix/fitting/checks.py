@@ -14,6 +14,7 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Fixed, Flat
 from quadmix.priors.names import with_means
 from quadmix.priors.resolve import ModelPriors
+from quadmix.priors.structures.intrinsic import Precision
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
 from quadmix.solvers.reduction.collinearity import perfect_fit, undetermined
@@ -96,7 +97,7 @@ def check_noise(
         return
     # Cross-products cannot tell little noise from none. Those of the residuals can.
     change = np.eye(solver.prior.shape[1])
-    change[:-1, -1] = fitted[len(solver.norms) :]
+    change[:-1, -1] = fitted[sum(solver.widths) :]
     if perfect_fit(changed(change), count, least) is not None:
         raise DataError(
             f"The model fits {problem.outcome!r} perfectly, up to rounding, which leaves no noise to "
@@ -133,6 +134,15 @@ def check_solution(problem: Problem, solution: Solution) -> None:
     lost = problem.lost_digits(*posterior.coefficient_moments())
     if not posterior.error - (lost if problem.tol is None and lost < _HARMLESS else 0.0) <= posterior.tol:
         remedy = problem.family.accuracy_advice(posterior.error)
+        if posterior.rule.error > max(posterior.tol, 0.9 * posterior.error):
+            remedy = "The scales are hard to integrate. Tighter priors on them, or fewer terms, usually help."
+        if posterior.rule.rounding + problem.basis_rounding > posterior.error / 2 and any(
+            isinstance(prior, Precision) and prior.rounding > posterior.tol for prior in problem.structures
+        ):
+            remedy = (
+                "A structure's precision loses digits, as its levels are very many, very close or very "
+                "unevenly weighted. Round or merge the levels of a walk, or take order 1."
+            )
         if lost > posterior.error / 2:
             remedy = "Products of predictors far from zero lose digits. Put those predictors in center()."
         size = f"about {posterior.error:.2g} posterior sds, above tol={posterior.tol:g}"

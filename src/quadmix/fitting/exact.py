@@ -11,16 +11,18 @@ from quadmix.design.rows import Rows
 from quadmix.fitting import checks
 from quadmix.fitting.problem import Problem, Refinements, Solution
 from quadmix.fitting.settling import settle
+from quadmix.fitting.system import announce_time, build_system, lead_of
 from quadmix.integration.choice import integrate
+from quadmix.linalg.stacks import EPS
 from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import Mixture
+from quadmix.posterior.node_store import NodeStore
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.gaussian.tails import Tails, find_tails
-from quadmix.solvers.layout import Layout, arrange, centring, mix_for, prior_rows
-from quadmix.solvers.linalg import EPS
+from quadmix.solvers.gaussian.tails import Tails
+from quadmix.solvers.layout import Layout, centring, mix_for
 from quadmix.solvers.reduction.collinearity import data_moments
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
 from quadmix.solvers.reduction.statistics import Recipe, Statistics, term_matrix
@@ -45,23 +47,20 @@ def fit_gaussian(
     solver, layout, tails = build_solver(problem, statistics, moments, priors, first_mix, frame)
 
     def changed(change: Floats) -> Lead:
-        again = reduce(replace(recipe, mix=mix @ change)).projection
-        return arrange(again, None, problem.shapes, problem.path, problem.bases)[0]
+        return lead_of(problem, reduce(replace(recipe, mix=mix @ change)), None)[0]
 
     checks.check_noise(problem, statistics, moments, solver, changed)
-    tol, floor, found = problem.tolerance(priors), 0.0, None
+    tol, floor = problem.tolerance(priors), 0.0
     refinements, used = Refinements(far), statistics
-    with solver.remembering():
-        rule = integrate(solver, tol)
-        if rule.rounding < tol / 4:
-            found = coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    announce_time(problem, solver, tol)
+    rule = integrate(solver, tol)
     for _ in range(_MOST_PASSES - 1):
         if rule.rounding < tol / 4:
             break
         before, floor = rule.rounding, floor or float(np.sqrt(EPS * rule.rounding))
         change = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
-        width, effects = solver.lead.rows.shape
-        coupled = bool(problem.path.rest) or len(solver.lead.roots) > 1
+        width, effects = len(solver.lead.totals), solver.lead.effect_count
+        coupled = not problem.path.sparse and (bool(problem.path.rest) or layout.lead_size > 1)
         careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
         # A frame with large entries is rounded, and the columns must be those of the frame as it is kept.
         mix = mix @ change if far is None else mix_for(layout.frame @ change, moments, centre)
@@ -69,17 +68,20 @@ def fit_gaussian(
         rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
         better = integrate(rebuilt[0], tol)
         # Cross-products can lose a tail altogether, and its rounding with it, so their figure is too kind.
-        doubt = 30 if careful and solver.lead.root is None else 1
-        if better.error + better.rounding < rule.error + doubt * rule.rounding:
+        understated = 30 if careful and not solver.lead.is_careful else 1
+        if better.error + better.rounding < rule.error + understated * rule.rounding:
             (solver, layout, tails), rule = rebuilt, better
             refinements, used = Refinements(layout.frame, careful), again
         if not rule.rounding < before / 10:
             break
-    mean, sd, covariance = found or coefficient_moments(solver.conditionals(rule.nodes), layout, tails)
+    store = NodeStore(solver, rule.nodes)
+    mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
-    error = rule.error + rule.rounding + floor + written + problem.lost_digits(mean, sd)
-    posterior = Mixture(solver, rule, layout, tails, tol, error, mean, sd, covariance)
+    error = (
+        rule.error + rule.rounding + problem.basis_rounding + floor + written + problem.lost_digits(mean, sd)
+    )
+    posterior = Mixture(solver, rule, store, layout, tails, tol, error, mean, sd, covariance)
     if rows_kept:
         return Solution(posterior, moments, priors, statistics.binary, refinements, collinear)
     equivalent = EquivalentRows.of(
@@ -97,20 +99,15 @@ def build_solver(
     frame: Floats,
 ) -> tuple[GaussianSolver, Layout, Tails]:
     """The solver on the working columns of `frame`, which are `mix` of the statistics' or already theirs."""
-    path, count = problem.path, statistics.count
-    lead, rotation = arrange(statistics.projection, mix, problem.shapes, path, problem.bases)
-    layout = Layout(problem.shapes, path, problem.bases, rotation, frame, problem.mean_terms)
-    rows, flat, constant = prior_rows(priors, frame)
-    tails = find_tails(priors, problem.scale_names, path, lead, layout.widths, flat, count)
-    totals = lead.totals
-    spare = count - lead.rows.shape[1]
+    lead, layout, tails, rows, constant = build_system(problem, statistics, priors, mix, frame)
+    count, totals = statistics.count, lead.totals
+    spare = count - lead.effect_count
     noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
     sigma = np.sqrt(noise) if problem.has_sigma else moments.y_sd
     weight = float(np.exp(statistics.log_precision / count)) if problem.has_sigma else 1.0
     space = problem.space(priors, moments, float(sigma) or moments.y_rms or 1.0, weight, tails.orders)
     constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
-    norms = totals[: sum(layout.widths)]
-    return GaussianSolver(space, path, lead, layout.widths, norms, rows, count, constant), layout, tails
+    return GaussianSolver(space, problem.path, lead, layout.widths, rows, count, constant), layout, tails
 
 
 def with_mean_columns(rows: Rows, problem: Problem) -> Rows:

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, reweighted
 from quadmix.design.origins.margins import FAR
 from quadmix.errors import DataError, warn
-from quadmix.fitting.prior_influence import reweighted
 from quadmix.fitting.problem import Problem, Solution
+from quadmix.linalg.stacks import EPS
 from quadmix.priors.distributions import LKJ, HalfNormal
 from quadmix.priors.names import sd_names
-from quadmix.solvers.linalg import EPS
 from quadmix.wording import shown
 
 _MOST_ROUNDING = 0.05  # of a centred column's sd

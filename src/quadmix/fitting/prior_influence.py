@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Bools, Floats
+from quadmix.arrays import Bools, reweighted
 from quadmix.posterior.interface import Posterior
 from quadmix.priors.distributions import HalfNormal, Normal, ScalePrior, log_density_of_log
 from quadmix.priors.names import INTERCEPT
@@ -63,11 +63,3 @@ def held_scales(posterior: Posterior, defaults: dict[int, tuple[str, ScalePrior]
             rise = float((reweighted(weights, ratios) - weights) @ scales[:, place] / sd[place])
             if rise > _RISE:
                 yield HeldScale(name, prior, float(mean[place]), rise)
-
-
-def reweighted(weights: Floats, log_ratios: Floats) -> Floats:
-    """The nodes' weights under another prior, given the logs of its ratio to theirs."""
-    logs = np.log(weights.clip(min=1e-300)) + log_ratios
-    new: Floats = np.exp(logs - logs.max())
-    new /= new.sum()
-    return new

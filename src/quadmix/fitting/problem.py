@@ -12,16 +12,21 @@ from quadmix.design.origins.products import Origins
 from quadmix.design.rows import Term
 from quadmix.families.family import Family
 from quadmix.integration.choice import grid_suits
+from quadmix.linalg.stacks import EPS
 from quadmix.posterior.mixture import Mixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import support
 from quadmix.priors.given import Priors
 from quadmix.priors.names import scale_names
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.linalg import EPS
+from quadmix.priors.structures.intrinsic import Precision
+from quadmix.priors.structures.kinds import StructuredPrior
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
+
+# A structure of up to this many levels keeps a basis, in which `find_tails` can count its rank.
+_SMALL_STRUCTURE = 20
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Problem:
     fixed_names: tuple[str, ...]
     terms: tuple[Term, ...]
     indexed: tuple[bool, ...]  # whether each row belongs to one level of the term
-    bases: tuple[Floats | None, ...]
+    structures: tuple[StructuredPrior | None, ...]  # for each term
     rows: int
     family: Family
     has_sigma: bool
@@ -70,22 +75,47 @@ class Problem:
 
     @cached_property
     def shapes(self) -> tuple[Shape, ...]:
-        return tuple(
-            Shape(
-                term.names[0],
-                term.factor,
-                len(term.levels),
-                term.size,
-                len(term.levels) * term.size if basis is None else basis.shape[1],
-                indexed and basis is None,
+        shapes = []
+        for term, indexed, prior in zip(self.terms, self.indexed, self.structures, strict=True):
+            if isinstance(prior, Precision):
+                rank, is_sparse = prior.rank, indexed and len(prior) > _SMALL_STRUCTURE
+            else:
+                rank = len(term.levels) * term.size if prior is None else prior.shape[1]
+                is_sparse = indexed and prior is None
+            diagonal = indexed and prior is None
+            shapes.append(
+                Shape(term.names[0], term.factor, len(term.levels), term.size, rank, diagonal, is_sparse)
             )
-            for term, indexed, basis in zip(self.terms, self.indexed, self.bases, strict=True)
+        return tuple(shapes)
+
+    @cached_property
+    def precisions(self) -> tuple[Precision | None, ...]:
+        """For each term, its structure if the path takes that as a sparse precision."""
+        return tuple(
+            prior if isinstance(prior, Precision) and self.path.sparse and term in self.path.lead else None
+            for term, prior in enumerate(self.structures)
+        )
+
+    @cached_property
+    def bases(self) -> tuple[Floats | None, ...]:
+        """For each term, its structure if the path takes that as a basis."""
+        return tuple(
+            prior if not isinstance(prior, Precision) else prior.root() if precision is None else None
+            for prior, precision in zip(self.structures, self.precisions, strict=True)
         )
 
     @cached_property
     def path(self) -> Path:
         fixed = len(self.fixed_names) + len(self.mean_terms)
         return choose_path(self.shapes, self.rows, fixed, self.method, self.family.non_conjugate is not None)
+
+    @property
+    def basis_rounding(self) -> float:
+        """The error, in posterior sds, of bases that were made from sparse precisions."""
+        pairs = zip(self.structures, self.bases, strict=True)
+        return sum(
+            prior.rounding for prior, basis in pairs if isinstance(prior, Precision) and basis is not None
+        )
 
     def lost_digits(self, mean: Floats, sd: Floats) -> float:
         """The error, in posterior sds, of having stored products of predictors far from zero."""
@@ -131,7 +161,7 @@ class Problem:
                 number
                 for number, other in enumerate(self.terms)
                 if other.factor == term.factor
-                and self.bases[number] is None
+                and self.structures[number] is None
                 and (np.abs(moments.effect_mean[number]) > moments.effect_sd[number] / 2)[
                     number == first :
                 ].any()

@@ -10,10 +10,10 @@ from quadmix.arrays import Floats
 from quadmix.fitting import checks
 from quadmix.fitting.far_from_zero import check_products
 from quadmix.fitting.problem import Problem
+from quadmix.linalg.stacks import EPS
 from quadmix.priors.defaults import CentredColumns, DataMoments
 from quadmix.priors.resolve import ModelPriors, resolve
 from quadmix.solvers.layout import centring
-from quadmix.solvers.linalg import EPS
 from quadmix.solvers.reduction.collinearity import centred_products, constant_combination
 from quadmix.solvers.reduction.statistics import Recipe, Statistics
 

@@ -10,8 +10,14 @@ from quadmix.integration.target import REACH, Target
 
 # Log densities bend over distances of about one in a log scale, however sharp their peaks are.
 _SCAN = np.array([-21, -15, -10, -7, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 10.5, 13.5, 17, 21])
-_STEP = 4e-3
+# Where a point takes over a millisecond, the levels are so many that a second mode needs a prior in sharp
+# conflict with them. That makes a broad rise, which a short scan finds too.
+_SHORT_SCAN, _COSTLY = np.array([-14, -5, -1.5, 0, 1.5, 6]), 1e6
+_FIRST_SHORT_SCAN = np.array([-3, -1.2, 0, 1.2, 3])
+_STEP = 4e-3  # of the finite differences
+_MANY_AXES = 5  # from which the Hessian's d² points are worth putting off
 _MOST_CLIMBS = 12
+_LONGEST_STEP = 2.0  # in a log scale, past which a quadratic says nothing
 
 
 @dataclass(frozen=True)
@@ -26,13 +32,16 @@ class Mode:
         return self.height - float(np.linalg.slogdet(self.precision)[1]) / 2
 
 
-def find_modes(target: Target, tol: float) -> list[Mode]:
-    """The modes that can matter at `tol`, the heaviest first."""
+def find_modes(target: Target, tol: float, near: Floats | None = None) -> list[Mode]:
+    """The modes that can matter at `tol`, the heaviest first. `near` is a point close to one, if known."""
     start, size = target.start, len(target.start)
     if size == 0:
         return [Mode(start, np.zeros((0, 0)), 0.0, (np.zeros((0, 1)), np.zeros((0, 1))))]
-    scan = _scan(target, start)
-    queue = [peak[None] for peak in _peaks(start, scan)] if size == 1 else [_moves(start, *scan)]
+    if size == 1:
+        scan = _scan(target, start, _SCAN)
+        queue = [peak[None] for peak in _peaks(start, scan)]
+    else:
+        queue = [_first_moves(target) if near is None else near[None]]
     queue += [point[None] for point in target.other_starts]
     modes: list[Mode] = []
     for _ in range(_MOST_CLIMBS):
@@ -44,11 +53,27 @@ def find_modes(target: Target, tol: float) -> list[Mode]:
         ):
             continue
         if size > 1:
-            scan = _scan(target, point)
+            scan = _scan(target, point, _SHORT_SCAN if target.sketch_cost > _COSTLY else _SCAN)
             queue += [peak[None] for peak in _peaks(point, scan) if np.abs(peak - point).max() > 0.9]
         modes.append(Mode(point, precision, height, scan))
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if _log_influence(mode, modes[0]) > np.log(tol) - 7]
+
+
+def nearest_mode(target: Target, near: Floats | None) -> tuple[Floats, Floats]:
+    """Roughly the mode that is uphill of `near`, or of a scan from the start; and the precision there."""
+    if not len(target.start):
+        return target.start, np.zeros((0, 0))
+    starts = _first_moves(target) if near is None else near[None]
+    if len(target.start) < _MANY_AXES:
+        return _climb(target, starts)[:2]
+    point, bends = _approach(target, starts)
+    return point, np.diag(bends)
+
+
+def _first_moves(target: Target) -> Floats:
+    scan = _scan(target, target.start, _FIRST_SHORT_SCAN if target.sketch_cost > _COSTLY else _SCAN)
+    return _moves(target.start, *scan)
 
 
 def _log_influence(mode: Mode, main: Mode) -> float:
@@ -58,9 +83,10 @@ def _log_influence(mode: Mode, main: Mode) -> float:
     return mode.log_mass - main.log_mass + float(np.log1p(distance.max()))
 
 
-def _scan(target: Target, point: Floats) -> tuple[Floats, Floats]:
+def _scan(target: Target, point: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """The sketch along each axis through a point: (d, S) coordinates and log densities."""
     size = len(point)
-    offsets = np.where(target.quantities.positive[:size, None], _SCAN, _SCAN / 3)
+    offsets = np.where(target.quantities.positive[:size, None], steps, steps / 3)
     places = np.clip(point[:, None] + offsets, target.start[:, None] - REACH, target.start[:, None] + REACH)
     points = np.where(np.eye(size, dtype=bool)[:, None], places[:, :, None], point)
     return places, target.sketch(points.reshape(-1, size)).reshape(places.shape)
@@ -69,7 +95,7 @@ def _scan(target: Target, point: Floats) -> tuple[Floats, Floats]:
 def _peaks(point: Floats, scan: tuple[Floats, Floats]) -> list[Floats]:
     """The local maxima of the scans, the highest first, each moved to the top of its parabola."""
     places, heights = scan
-    padded = np.full((len(point), len(_SCAN) + 2), -np.inf)
+    padded = np.full((len(point), heights.shape[1] + 2), -np.inf)
     padded[:, 1:-1] = heights
     axes, columns = np.nonzero((heights > padded[:, :-2]) & (heights >= padded[:, 2:]))
     peaks = []
@@ -103,24 +129,61 @@ def _stencil(size: int) -> Floats:
     eye = np.eye(size)
     first, second = np.triu_indices(size, 1)
     forward = np.concatenate([eye, eye[first] + eye[second]])
-    return _STEP * np.concatenate([np.zeros((1, size)), forward, -forward])
+    return np.concatenate([np.zeros((1, size)), forward, -forward])
+
+
+def _step(height: float) -> float:
+    """The finite differences' step: longer where the log density is so large that rounding would show."""
+    return float(np.clip(1.5e-6 * np.sqrt(abs(height)), _STEP, 0.1))
+
+
+def _approach(target: Target, starts: Floats) -> tuple[Floats, Floats]:
+    """Newton's method with the Hessian's diagonal alone, while it gains much. Also returns that diagonal."""
+    heights = target.sketch(starts)
+    point, height, axes = starts[heights.argmax()], heights.max(), np.eye(starts.shape[1])
+    for _ in range(12):
+        size = _step(height)
+        forward, backward = target.sketch(point + size * np.vstack([axes, -axes])).reshape(2, -1)
+        slope, bends = (
+            (forward - backward) / (2 * size),
+            np.abs(2 * height - forward - backward) / size**2 + 0.05,
+        )
+        step = (slope / bends).clip(-1.5, 1.5)
+        trials = (point + np.array([[1.0], [0.6], [0.3], [0.1]]) * step).clip(
+            target.start - REACH, target.start + REACH
+        )
+        gains = target.sketch(trials) - height
+        if gains.max() > 0:
+            point, height = trials[gains.argmax()], height + gains.max()
+        if not gains.max() > 0.05:
+            break
+    return point, bends
 
 
 def _climb(target: Target, starts: Floats) -> tuple[Floats, Floats, float]:
     """Newton's method on finite differences, from the highest of the starts to within part of a width."""
-    point, others, size = starts[0], starts[1:], starts.shape[1]
+    size = starts.shape[1]
+    if size >= _MANY_AXES:
+        starts = _approach(target, starts)[0][None]
+    elif len(starts) > 1 and target.sketch_cost > _COSTLY:
+        starts = starts[[target.sketch(starts).argmax()]]
+    point, others, spacing = starts[0], starts[1:], _STEP
     first, second = np.nonzero(np.arange(size)[:, None] < np.arange(size))
-    radius, highest = 2.0, -np.inf
+    costly, highest = target.sketch_cost > _COSTLY, -np.inf
     for _ in range(80):
         # The first start is usually the highest, so the others are tried along with its stencil.
-        rivals, values = np.split(target.sketch(np.vstack([others, point + _stencil(size)])), [len(others)])
+        stencil = point + spacing * _stencil(size)
+        rivals, values = np.split(target.sketch(np.vstack([others, stencil])), [len(others)])
         height = float(values[0])
         if rivals.max(initial=-np.inf) > height:
             return _climb(target, others[[rivals.argmax()]])
         others = others[:0]
+        if _step(height) > 3 * spacing:
+            spacing = _step(height)
+            continue
         forward, backward = values[1:].reshape(2, -1)
-        slope = (forward - backward)[:size] / (2 * _STEP)
-        bends = (2 * height - forward - backward) / _STEP**2
+        slope = (forward - backward)[:size] / (2 * spacing)
+        bends = (2 * height - forward - backward) / spacing**2
         hessian = np.diag(bends[:size])
         hessian[first, second] = hessian[second, first] = (bends[size:] - bends[first] - bends[second]) / 2
         roots, vectors = np.linalg.eigh(hessian)
@@ -128,12 +191,14 @@ def _climb(target: Target, starts: Floats) -> tuple[Floats, Floats, float]:
         precision = (vectors * sizes) @ vectors.T
         step = vectors @ (slope @ vectors / sizes)
         # Newton's step misses by about its length in widths times its length in log scales.
-        length = np.abs(step).max()
-        if length < 0.25 and slope @ step < (1.0 if length < 0.06 and size < 3 else 0.25):
+        length, miss = np.abs(step).max(), float(np.diag(precision) @ step**4)
+        near = miss < 0.15 if costly else slope @ step < (1.0 if length < 0.06 and size < 3 else 0.25)
+        if length < 0.25 and near:
             return point + step, precision, height + float(slope @ step) / 2
-        step *= min(1.0, radius / length)
-        if roots[0] > 0 and length < 0.3 and height > highest:
-            point, highest = point + step, height
+        step *= min(1.0, _LONGEST_STEP / length)
+        # A short step is trusted, and so is a longer one if points are costly, for as long as they gain.
+        if height > highest and ((roots[0] > 0 and length < 0.3) or (costly and length < _LONGEST_STEP)):
+            point, highest = point + step.clip(-0.8, 0.8), height
             continue
         trials = point + np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01])[:, None] * step
         trials = trials.clip(target.start - REACH, target.start + REACH)

@@ -1,4 +1,4 @@
-"""A rule of which only the nodes and the results were kept."""
+"""An integration rule read from a saved fit, which keeps only its nodes and its results."""
 
 from dataclasses import dataclass, field
 
@@ -20,11 +20,16 @@ class Restored:
     error: float
     rounding: float
     tol: float
+    near: Floats | None  # where the search for the modes began
     _whole: list[Rule] = field(default_factory=list)  # empty until it is needed
+
+    @property
+    def every_node(self) -> Nodes:
+        return self.nodes
 
     def _rule(self, target: Target) -> Rule:
         if not self._whole:
-            self._whole.append(integrate(target, self.tol))
+            self._whole.append(integrate(target, self.tol, self.near))
         return self._whole[0]
 
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:

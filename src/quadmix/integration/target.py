@@ -1,6 +1,6 @@
 """What the rules ask of a density, and what they give back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,6 +10,7 @@ from quadmix.arrays import Bools, Floats, Ints
 
 # No coordinate goes further than this from its start: exp(2 · 50) is still far from overflow.
 REACH = 50.0
+STANDARD_ERRORS = 2.5  # that a sampling error is stated at
 
 
 class Values(NamedTuple):
@@ -74,8 +75,11 @@ class Target(Protocol):
     def quantities(self) -> Quantities: ...
 
     @property
-    def budget(self) -> int:
-        """The most points that are worth evaluating."""
+    def cost(self) -> float:
+        """Roughly the nanoseconds that `evaluate` takes for each point."""
+
+    @property
+    def sketch_cost(self) -> float: ...
 
     def links(self, points: Floats) -> Floats:
         """(N, quantities)."""
@@ -87,6 +91,27 @@ class Target(Protocol):
 
     def line(self, state: Floats, inner: Floats) -> Floats:
         """(N, I) the log density at inner coordinates (N, I)."""
+
+    def localised(self, point: Floats, precision: Floats, tol: float) -> "Local | None":
+        """A far cheaper target that is within `tol` of this one around a mode, if there is one."""
+
+
+class Local(NamedTuple):
+    target: Target
+    error: float  # in posterior sds
+    # (N, F) at points (N, d): polynomials in the costly coordinates. Nodes that give these their means serve
+    # the coefficients too, and nodes at which they are equal share the costly work.
+    features: Callable[[Floats], Floats]
+
+
+def sketch_pays(target: Target, tol: float) -> bool:
+    """Whether to integrate the sketch and correct it. A regression cannot serve a `tol` under 0.01."""
+    return len(target.start) > 1 and target.cost > 3 * target.sketch_cost and tol >= 0.01
+
+
+def budget(target: Target) -> int:
+    """The most points that are worth evaluating: about 40 seconds' work, within the rules' bounds."""
+    return int(np.clip(4e10 / (target.cost + 8e4), 4096 if target.cost < 2e7 else 2048, 300_000))
 
 
 @dataclass(frozen=True)
@@ -148,6 +173,10 @@ class Rule(Protocol):
     @property
     def nodes(self) -> Nodes:
         """The nodes that matter, with weights that sum to one."""
+
+    @property
+    def every_node(self) -> Nodes:
+        """All that the scales' own moments rest on. They may be far more."""
 
     @property
     def mean(self) -> Floats: ...

@@ -20,17 +20,20 @@ class Drawn(NamedTuple):
 
 def draw_size(c: Conditional) -> int:
     """Roughly how many numbers one draw takes to make."""
-    size, levels = len(c.lead.gain), len(c.lead.classes)
-    per_level = size * (size + (c.centre.shape[1] if c.lead.rows.ndim == 3 else 0))
+    size, _, levels = lead_shape(c)
     per_node = c.basis[0].size + (c.root[0].size if len(c.root) > 1 else len(c.root[0]))
-    return int(levels * per_level + per_node + (0 if c.sites is None else c.sites[:, :, 0].size) + 1)
+    return int(levels * size**2 + per_node + (0 if c.sites is None else len(c.sites.shift)) + 1)
+
+
+def lead_shape(c: Conditional) -> tuple[int, int, int]:
+    return (0, 1, 0) if c.lead is None else c.lead.shape
 
 
 def draw(
     c: Conditional, node: Ints, inner: Ints, outside: int, rng: np.random.Generator, paired: bool
 ) -> Drawn:
     """One draw at each of the nodes, and if `paired` its mirror image too."""
-    size, levels, k = len(c.lead.gain), len(c.lead.classes), c.variance.shape[1]
+    (size, _, levels), k = lead_shape(c), c.variance.shape[1]
     widths = [c.basis.shape[2], k, size * levels, outside]
     normal = rng.standard_normal((len(node), sum(widths)))
     if paired:
@@ -42,4 +45,5 @@ def draw(
     noise = sigma[:, None] * np.sqrt(c.variance[node]) * for_rest
     beta[:, :k] += noise @ c.root[0].T if len(c.root) == 1 else (c.root[node] @ noise[:, :, None])[:, :, 0]
     lead_noise = sigma[:, None] * for_lead.reshape(len(node), size, levels).transpose(1, 0, 2)
-    return Drawn(node, inner, beta, c.lead.given(beta, node) + c.lead.coloured(lead_noise, node), further)
+    lead = lead_noise if c.lead is None else c.lead.draws(beta, lead_noise, node)
+    return Drawn(node, inner, beta, lead, further)

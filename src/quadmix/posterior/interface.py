@@ -9,7 +9,9 @@ import numpy as np
 from quadmix.arrays import Bools, Floats, Ints, Matrix
 from quadmix.design.rows import Rows
 
+# A power of two. Even independent draws, this many, would give a mean to 1/64 of an sd.
 BALANCED_DRAWS = 4096
+KEPT_DRAWS = 20_000_000  # numbers: draws are kept for their next use up to 160 MB
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Observed:
 
     @property
     def copies(self) -> Floats:
+        """(rows,) how many observations each row stands for."""
         return np.ones(len(self.rows)) if self.rows.frequencies is None else self.rows.frequencies
 
 
@@ -92,7 +95,7 @@ class Posterior(Protocol):
 
     @property
     def error(self) -> float:
-        """Of any mean or sd, in posterior sds."""
+        """The estimated numerical error of any mean or sd, in posterior sds."""
 
     @property
     def tol(self) -> float:
@@ -100,31 +103,34 @@ class Posterior(Protocol):
 
     @property
     def log_evidence(self) -> float:
-        """Counts a flat prior as the density 1."""
+        """The log marginal likelihood, log p(y). A flat prior counts as the density 1."""
 
     def coefficient_moments(self) -> tuple[Floats, Floats]:
-        """The mean and sd of every coefficient."""
+        """The posterior mean and sd of every coefficient: (coefficients,) each."""
 
     def scale_moments(self) -> tuple[Floats, Floats]:
-        """The mean and sd of every scale."""
+        """The posterior mean and sd of every scale: (scales,) each."""
 
     def scale_nodes(self) -> tuple[Floats, Floats]:
         """The (N,) weights of the nodes and (N, scales) their scales, to be reweighted for another prior."""
 
     def fixed_covariance(self, rows: Floats) -> Floats:
-        """(m, m) of `rows` (m, p) times the fixed effects. On a new fit it needs no pass over the nodes."""
+        """R cov(b) Rᵀ (m, m), for `rows` R (m, p) on the fixed effects b. A new fit has cov(b) at hand."""
 
     def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
-        """(scales, probabilities). A caller that shows few digits says what error in sds is `enough`."""
+        """The marginal posterior quantiles of every scale: (scales, probabilities).
+
+        A caller that shows few digits says what error in sds is `enough`.
+        """
 
     def moments(self, combinations: Combinations) -> tuple[Floats, Floats]:
-        """The mean and sd of each combination."""
+        """The posterior mean and sd of each combination: (m,) each."""
 
     def covariance(self, combinations: Combinations) -> Floats:
-        """(m, m)."""
+        """The posterior covariance of the combinations: (m, m)."""
 
     def quantiles(self, combinations: Combinations, probabilities: Floats) -> Floats:
-        """(m, probabilities)."""
+        """The marginal posterior quantiles of each combination: (m, probabilities)."""
 
     def components(self, combinations: Combinations) -> Iterator[Components]:
         """The mixture itself, for any other expectation. The caller keeps m to a few thousand."""

@@ -10,35 +10,32 @@ from quadmix.arrays import Bools, Floats, Ints, systematic_sample
 from quadmix.errors import AccuracyWarning, warn
 from quadmix.integration.shorten import shorten
 from quadmix.integration.target import Nodes, Rule
+from quadmix.linalg.stacks import BLOCK
 from quadmix.posterior import running_moments
-from quadmix.posterior.coefficient_draws import Drawn, draw, draw_size
+from quadmix.posterior.coefficient_draws import Drawn, draw, draw_size, lead_shape
 from quadmix.posterior.coefficient_moments import unbounded
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
-from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Components, Draws, Observed, Scores
+from quadmix.posterior.interface import (
+    BALANCED_DRAWS,
+    KEPT_DRAWS,
+    Combinations,
+    Components,
+    Draws,
+    Observed,
+    Scores,
+)
 from quadmix.posterior.leave_out.at_a_node import HeldOut
 from quadmix.posterior.leave_out.gaussian_rows import GaussianRows
 from quadmix.posterior.leave_out.units import score_blocks, score_rows
 from quadmix.posterior.mixture_quantiles import mixture_quantiles, quantile_features
-from quadmix.progress import batches, showing
+from quadmix.posterior.node_store import NodeStore
+from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, Solver
 from quadmix.solvers.gaussian.tails import Tails
 from quadmix.solvers.layout import Layout
-from quadmix.solvers.linalg import BLOCK
 
-_KEPT = 30_000_000  # numbers: the nodes' Gaussians are kept in memory up to this size
 _PROBES = 20
 _SEED = 20_220_101
-
-
-def kept_conditionals(solver: Solver, nodes: Nodes) -> list[Conditional]:
-    """The Gaussians at the nodes; none, and soon, if they would take too much memory."""
-    kept, size, done = [], 0, 0
-    for conditional in solver.conditionals(nodes):
-        kept.append(conditional)
-        size, done = size + conditional.size, done + len(conditional.index)
-        if size > _KEPT * min(1.0, 2 * done / len(nodes) + 0.1):
-            return []
-    return kept
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,7 @@ class Mixture:
 
     solver: Solver
     rule: Rule
+    store: NodeStore  # the Gaussians at the rule's nodes
     layout: Layout
     tails: Tails
     tol: float
@@ -74,7 +72,7 @@ class Mixture:
         return self.solver.space.printed(self.rule.mean), self.solver.space.printed(self.rule.sd, fixed=False)
 
     def scale_nodes(self) -> tuple[Floats, Floats]:
-        nodes, quantities = self.rule.nodes, self.solver.quantities
+        nodes, quantities = self.rule.every_node, self.solver.quantities
         links = self.solver.links(nodes.points)[:, None] + nodes.inner[:, :, None] * quantities.scaled
         scales = self.solver.space.printed(quantities.values(links))
         return nodes.weights.ravel(), scales.reshape(nodes.weights.size, -1)
@@ -88,10 +86,7 @@ class Mixture:
     def scale_quantiles(self, probabilities: Floats, enough: float = 0.0) -> Floats:
         key, tol = tuple(probabilities), max(self.quantile_tol, enough)
         if (key, tol) not in self._scale_quantiles:
-            with showing(None):
-                links, error = self.rule.quantiles(
-                    self.solver, probabilities, min(max(tol / 2, self.error), 0.5)
-                )
+            links, error = self.rule.quantiles(self.solver, probabilities, min(max(tol / 2, self.error), 0.5))
             values = self.solver.space.printed(self.solver.quantities.values(links.T)).T
             self._scale_quantiles[key, tol] = values, error
         values, error = self._scale_quantiles[key, tol]
@@ -110,7 +105,9 @@ class Mixture:
 
     def covariance(self, combinations: Combinations) -> Floats:
         functionals = restate(combinations, self.layout)
-        found = running_moments.covariance(functionals, self.conditionals(), self._moments(functionals)[0])
+        found = running_moments.covariance(
+            functionals, self._serving(functionals), self._moments(functionals)[0]
+        )
         infinite = np.flatnonzero(self._unbounded(functionals))
         found[np.ix_(infinite, infinite)] = np.nan
         found[infinite, infinite] = np.inf
@@ -124,19 +121,26 @@ class Mixture:
 
     def components(self, combinations: Combinations) -> Iterator[Components]:
         functionals = restate(combinations, self.layout)
-        for conditional in self.conditionals():
+        for conditional in self._serving(functionals):
             for part in conditional.split(BLOCK / (len(combinations) + 1)):
                 mean, variance = (v.reshape(part.weights.size, -1) for v in functionals.gaussians(part))
                 yield Components(part.weights.ravel(), part.sigma.ravel(), mean, variance)
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Draws]:
-        with showing(None):
-            nodes = self.rule.draw(self.solver, count, rng)
+        nodes = self.rule.draw(self.solver, count, rng)
         for conditional in self.solver.conditionals(nodes):
             node = np.arange(len(conditional.index))
             yield from self._draws(nodes, conditional, node, np.zeros_like(node), rng, False)
 
     def balanced_draws(self) -> Iterator[Draws]:
+        return iter(self._kept_draws) if BALANCED_DRAWS * len(self.mean) <= KEPT_DRAWS else self._balanced()
+
+    @cached_property
+    def _kept_draws(self) -> list[Draws]:
+        return list(self._balanced())
+
+    def _balanced(self) -> Iterator[Draws]:
+        """A systematic sample of the nodes, and at each a draw of the coefficients with its mirror image."""
         rng, nodes = np.random.default_rng(_SEED), self.rule.nodes
         picks = systematic_sample(nodes.weights, BALANCED_DRAWS // 2)
         outer, inner = np.divmod(picks, nodes.weights.shape[1])
@@ -155,15 +159,11 @@ class Mixture:
 
     def conditionals(self) -> Iterable[Conditional]:
         """The Gaussians at the rule's nodes."""
-        return self._kept or self.solver.conditionals(self.rule.nodes)
+        return self.store.conditionals()
 
-    @cached_property
-    def _kept(self) -> list[Conditional]:
-        return kept_conditionals(self.solver, self.rule.nodes)
-
-    def remember(self, conditionals: list[Conditional]) -> None:
-        """Take over what `kept_conditionals` gave during the fit, where computing them again is costly."""
-        vars(self)["_kept"] = conditionals
+    def _serving(self, functionals: Functionals) -> Iterable[Conditional]:
+        """The same, with no lead unless the combinations need it."""
+        return self.store.conditionals(lead=functionals.lead is not None)
 
     @cached_property
     def _scale_quantiles(self) -> dict[tuple[tuple[float, ...], float], tuple[Floats, float]]:
@@ -183,7 +183,7 @@ class Mixture:
 
     def _moments(self, functionals: Functionals) -> tuple[Floats, Floats]:
         running = running_moments.Running(len(functionals.other))
-        for conditional in self.conditionals():
+        for conditional in self._serving(functionals):
             running_moments.add_combinations(running, functionals, conditional, conditional.pooled())
         return running.mean, running.sd
 
@@ -191,7 +191,7 @@ class Mixture:
         """(nodes, m) means and variances, at the rule's nodes or the given ones."""
         shape = (self.rule.nodes if nodes is None else nodes).weights.shape
         means, variances = np.empty((2, *shape, len(functionals.other)))
-        for conditional in self.conditionals() if nodes is None else self.solver.conditionals(nodes):
+        for conditional in self._serving(functionals) if nodes is None else self.solver.conditionals(nodes):
             for part in conditional.split(BLOCK / len(functionals.other)):
                 means[part.index], variances[part.index] = functionals.gaussians(part)
         return means.reshape(shape[0] * shape[1], -1), variances.reshape(shape[0] * shape[1], -1)
@@ -218,16 +218,18 @@ class Mixture:
             return means, variances
 
         errors = np.zeros(len(left))
-        while len(left) > 12 and len(left) * len(weights) > 30_000 and len(weights) > 60:
+        # A short mixture is of no use where working out its nodes anew costs more than summing over all.
+        worthwhile = self.solver.cost < 2 * len(weights) * len(left)
+        while worthwhile and len(left) > 12 and len(left) * len(weights) > 30_000 and len(weights) > 60:
             left = left[np.argsort(errors, kind="stable")]
             probes = left[np.linspace(0, len(left) - 1, min(len(left) // 4 + 1, _PROBES)).astype(np.intp)]
-            few, doubt = shorten(
+            few, null_rule = shorten(
                 nodes, matter, quantile_features(weights, *in_full(probes), found[probes]), tol
             )
             left = np.setdiff1d(left, probes)
             means, variances = self._gaussians(restate(combinations.take(left), self.layout), few)
             found[left], errors = mixture_quantiles(
-                few.weights[:, 0], means, variances, probabilities, tol, doubt
+                few.weights[:, 0], means, variances, probabilities, tol, null_rule
             )
             good = errors <= 2 * tol
             left, errors = left[~good], errors[~good]
@@ -242,18 +244,19 @@ class Mixture:
     ) -> Iterator[Draws]:
         layout, quantities = self.layout, self.solver.quantities
         rank = 0 if layout.rotation is None else len(layout.rotation)
-        outside = rank if rank > len(c.lead.classes) else 0
+        outside = rank if rank > lead_shape(c)[2] else 0
         for rows in batches(len(node), BLOCK / (draw_size(c) + rank)):
-            drawn = self._shaped(c, draw(c, node[rows], inner[rows], outside, rng, paired))
-            sigma, own = c.sigma[drawn.node, drawn.inner], c.index[drawn.node]
+            drawn = self._shaped(c, draw(c, node[rows], inner[rows], outside, rng, paired), paired)
+            sigma, outer = c.sigma[drawn.node, drawn.inner], c.index[drawn.node]
             roots = tuple(root[drawn.node] * sigma[:, None, None] for root in c.term_roots)
             unseen = roots[layout.path.lead[0]][:, 0] * drawn.outside if outside else None
             links = (
-                self.solver.links(nodes.points[own]) + nodes.inner[own, drawn.inner, None] * quantities.scaled
+                self.solver.links(nodes.points[outer])
+                + nodes.inner[outer, drawn.inner, None] * quantities.scaled
             )
             scales = self.solver.space.printed(quantities.values(links))
             yield Draws(scales, *user_coefficients(layout, drawn.beta, drawn.lead, unseen), roots, sigma)
 
-    def _shaped(self, c: Conditional, drawn: Drawn) -> Drawn:
+    def _shaped(self, c: Conditional, drawn: Drawn, paired: bool) -> Drawn:
         """Gaussian draws, as they are."""
         return drawn

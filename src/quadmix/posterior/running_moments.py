@@ -6,30 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats
+from quadmix.linalg.stacks import BLOCK, dense, in_blocks
 from quadmix.posterior.functionals import Functionals
 from quadmix.posterior.interface import Combinations
-from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, LeadEffects, Pooled
+from quadmix.solvers.gaussian.block_effects import BlockEffects
 from quadmix.solvers.layout import Layout
-from quadmix.solvers.linalg import (
-    BLOCK,
-    CACHED,
-    block_product,
-    dense,
-    in_blocks,
-    is_sparse,
-    level_pairs,
-    scale_rows,
-)
 
 
 class Running:
-    """The moments of a mixture, a batch of components at a time. Gaps from the mean are what is squared."""
+    """The mean and variance of `count` quantities under a mixture, a batch of components at a time.
+
+    By the law of total variance, the variance is Σ w (variance + (mean − overall mean)²) / Σ w. Batches merge
+    by Chan's update, which squares only deviations from the mean, so nothing cancels.
+    """
 
     def __init__(self, count: int) -> None:
         self.weight, self.mean, self.squares = 0.0, np.zeros(count), np.zeros(count)
 
     def add(self, weights: Floats, means: Floats, variances: Floats) -> None:
+        """Take in N components: weights (N,), and means and variances (N, count)."""
         total = float(weights.sum())
         if len(weights) == 1:
             mean, squares = means[0], total * variances[0]
@@ -53,6 +49,7 @@ class RunningCovariance:
         self.weight, self.mean, self.products = 0.0, np.zeros(count), np.zeros((count, count))
 
     def add(self, weights: Floats, means: Floats, covariances: Floats) -> None:
+        """Take in N components: weights (N,), means (N, count) and covariances (N, count, count)."""
         weights, means = np.append(weights, self.weight), np.vstack([means, self.mean])
         self.weight = float(weights.sum())
         self.mean = weights @ means / self.weight
@@ -65,7 +62,7 @@ class RunningCovariance:
 
 
 def _mean_covariances(conditional: Conditional) -> tuple[list[Floats], Floats]:
-    """Each term's (1, q, q) prior covariance and (1,) σ², averaged over the batch."""
+    """The batch's weighted means of each term's prior covariance σ² Λ Λᵀ (1, q, q), and of σ² (1,)."""
     weights = conditional.noise_weights / (conditional.weights.sum() + 1e-300)
     return [np.einsum("n,nai,nbi->ab", weights, r, r)[None] for r in conditional.term_roots], weights.sum(
         keepdims=True
@@ -75,11 +72,16 @@ def _mean_covariances(conditional: Conditional) -> tuple[list[Floats], Floats]:
 def add_combinations(
     running: Running, functionals: Functionals, conditional: Conditional, pooled: Pooled
 ) -> None:
+    """Add a batch's moments of m combinations to `running`.
+
+    With a a combination's row from `Functionals.on_beta`, its mean is aᵀ E[β]. Its variance is aᵀ cov(β) a,
+    plus that of the lead given β, of unseen effects and of noise.
+    """
     rows = functionals.on_beta(conditional.lead)
     variances = np.einsum(
         "nmk,nmk->nm", rows @ pooled.covariance, np.broadcast_to(rows, (len(pooled.weights), *rows.shape[1:]))
     )
-    if functionals.lead:
+    if functionals.lead is not None:
         variances += pooled.sigma_squared[:, None] * functionals.lead_noise(conditional.lead)
     if functionals.unseen or functionals.noise is not None:
         variances += functionals.prior_noise(*_mean_covariances(conditional))
@@ -89,41 +91,23 @@ def add_combinations(
 class ByLevel(Running):
     """The moments of every one of the lead's effects, numbered a J + j."""
 
-    def __init__(self, lead: LeadEffects) -> None:
-        super().__init__(lead.rows.shape[-1])
-        self.pairs = level_pairs(lead.rows, len(lead.gain)) if is_sparse(lead.rows) else None
-
     def take_in(self, lead: LeadEffects, pooled: Pooled) -> None:
-        size, count, levels = len(lead.gain), len(pooled.weights), len(lead.classes)
-        means, variances = np.empty((2, count, size, levels))
-        if self.pairs is not None:
-            gain = lead.gain.take(lead.classes, axis=3)
-            forms = (self.pairs @ pooled.covariance.reshape(count, -1).T).reshape(size, size, levels, count)
-            means[:] = lead.given(pooled.mean, np.arange(count)).swapaxes(0, 1)
-            variances[:] = (block_product(gain, forms.swapaxes(2, 3)) * gain).sum(axis=1).swapaxes(0, 1)
-        else:
-            for some in batches(levels, max(2 * CACHED / (count * pooled.mean.shape[1] * size), 256)):
-                for a, loading in enumerate(lead.loadings(some)):
-                    means[:, a, some] = (pooled.mean[:, None] @ loading)[:, 0]
-                    variances[:, a, some] = np.einsum("nkj,nkj->nj", pooled.covariance @ loading, loading)
-        for a in range(size):
-            variances[:, a] += (pooled.sigma_squared[:, None] * lead.variance[a, a]).take(
-                lead.classes, axis=1
-            )
-        self.add(pooled.weights, means.reshape(count, -1), variances.reshape(count, -1))
+        self.add(pooled.weights, *lead.moments(pooled.mean, pooled.covariance, pooled.sigma_squared))
 
     def result(self) -> Floats:
         return np.array([self.mean, self.sd])
 
 
 class ByClass:
-    """The same, visiting the levels once and not at every node.
+    """As `ByLevel`, visiting the levels once and not at every node.
 
-    An effect's mean at a node is its level's coordinates times T = gain ⊗ β, which a whole class shares. So
-    the first two moments of T are all that must be summed over the nodes.
+    A class is the levels with the same design. An effect's mean given β is m_jᵀ T, with m_j its level's
+    coordinates and T = gain ⊗ β, which the whole class shares. So only T's moments are summed over the nodes:
+
+        mean = m_jᵀ E[T]          variance = m_jᵀ cov(T) m_j + E[σ² Σ_j]
     """
 
-    def __init__(self, lead: LeadEffects) -> None:
+    def __init__(self, lead: BlockEffects) -> None:
         size, _, _, classes = lead.gain.shape
         width = size * lead.rows.shape[0]
         self.lead = lead
@@ -132,16 +116,22 @@ class ByClass:
         self.first, self.second = np.zeros((size, classes, width)), np.zeros((size, classes, width, width))
 
     @staticmethod
-    def suits(lead: LeadEffects) -> bool:
+    def suits(lead: BlockEffects) -> bool:
+        """Whether the moments of T pay for themselves, and fit in a `BLOCK`.
+
+        They do if a class has two levels on average or, with several effects, if the batch has over ten nodes
+        for each entry of β, over which to spread the final pass through the levels.
+        """
         size, _, count, classes = lead.gain.shape
-        shared = isinstance(lead.rows, np.ndarray) and lead.rows.ndim == 2
         return (
-            shared
+            isinstance(lead.rows, np.ndarray)
             and (2 * classes <= len(lead.classes) or (size > 1 and count > 10 * len(lead.rows)))
             and classes * size**3 * len(lead.rows) ** 2 < BLOCK
         )
 
     def take_in(self, lead: LeadEffects, pooled: Pooled) -> None:
+        """Add a batch's weighted sums of T − origin, of its outer product, and of σ² Σ_j."""
+        assert isinstance(lead, BlockEffects)
         weights, width = pooled.weights, pooled.mean.shape[1]
         size, _, count, classes = lead.gain.shape
         if not self.weight:  # moments are taken about an early T, so that their squares do not cancel
@@ -170,6 +160,7 @@ class ByClass:
         self.weight += float(weights.sum())
 
     def result(self) -> Floats:
+        """The means and the sds of the effects: (2, q J)."""
         size, classes, width = self.first.shape
         levels = len(self.lead.classes)
         first = self.first / self.weight
@@ -178,14 +169,24 @@ class ByClass:
             levels, width
         )
         placed = in_blocks(rows, self.lead.classes, classes)
-        means = [placed @ own.ravel() for own in self.origin + first]
-        variances = [np.einsum("jk,jk->j", placed @ own.reshape(-1, width), rows) for own in covariance]
+        means = [placed @ mean.ravel() for mean in self.origin + first]
+        variances = [np.einsum("jk,jk->j", placed @ block.reshape(-1, width), rows) for block in covariance]
         variances += (self.noise / self.weight).take(self.lead.classes, axis=1)
         return np.array([np.ravel(means), np.sqrt(np.ravel(variances).clip(min=0.0))])
 
 
+def lead_moments(lead: LeadEffects) -> ByClass | ByLevel:
+    """The quicker way to sum the moments of effects like these."""
+    if isinstance(lead, BlockEffects) and ByClass.suits(lead):
+        return ByClass(lead)
+    return ByLevel(lead.shape[0] * lead.shape[2])
+
+
 def add_beta(running: Running, frame: Floats, pooled: Pooled) -> None:
-    """The rest's coefficients as the solver has them, and the user's fixed effects."""
+    """Add a batch's moments of the rest's k coefficients as the solver has them, then of the fixed effects.
+
+    The latter are the user's: (b, 1) = frame @ (the solver's, 1).
+    """
     k = pooled.mean.shape[1] - len(frame)
     means = np.hstack([pooled.mean[:, :k], pooled.mean[:, k:] @ frame[:-1].T])
     fixed = ((frame[:-1] @ pooled.covariance[:, k:, k:]) * frame[:-1]).sum(axis=2)
@@ -193,9 +194,12 @@ def add_beta(running: Running, frame: Floats, pooled: Pooled) -> None:
 
 
 def covariance(functionals: Functionals, conditionals: Iterable[Conditional], mean: Floats) -> Floats:
-    """(m, m) about the given mean."""
+    """The covariance (m, m) of the combinations about `mean` (m,), by the law of total covariance.
+
+    With A their rows on β and d = A E[β] − mean at a node, it is Σ w (A cov(β) Aᵀ + d dᵀ), plus the mean
+    covariance of the lead given β, of unseen effects and of noise. The weights must sum to one.
+    """
     total = np.zeros((len(mean), len(mean)))
-    lead_noise: Floats | float = 0.0
     averages = []
     for conditional in conditionals:
         pooled, lead = conditional.pooled(), conditional.lead
@@ -204,15 +208,9 @@ def covariance(functionals: Functionals, conditionals: Iterable[Conditional], me
         gaps = (rows @ pooled.mean[:, :, None])[:, :, 0] - mean
         spread = rows @ (pooled.covariance * pooled.weights[:, None, None])
         total += np.tensordot(spread, rows, ([0, 2], [0, 2])) + (gaps.T * pooled.weights) @ gaps
-        lead_noise = lead_noise + np.einsum(
-            "abnc,n->abc", lead.variance, pooled.weights * pooled.sigma_squared
-        )
+        if functionals.lead is not None and lead is not None:
+            lead.add_covariance(functionals.lead, pooled.weights * pooled.sigma_squared, total)
         averages.append((pooled.weights.sum(), *_mean_covariances(conditional)))
-    assert not isinstance(lead_noise, float)
-    for levels, loads in functionals.lead:
-        for a, first in enumerate(loads.effects):
-            for b, second in enumerate(loads.effects):
-                total += dense(first @ scale_rows(second.T, lead_noise[a, b, lead.classes[levels]]))
     for term, loads, sign in functionals.unseen:
         prior = sum(weight * covariances[term][0] for weight, covariances, _ in averages)
         for a, first in enumerate(loads.effects):

@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Floats
+from quadmix.linalg.stacks import BLOCK, dense
 from quadmix.posterior.coefficient_draws import Drawn
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Components, Observed
@@ -21,8 +22,8 @@ from quadmix.posterior.leave_out.site_rows import SiteRows
 from quadmix.posterior.mixture import Mixture
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
-from quadmix.solvers.linalg import BLOCK, dense
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
+from quadmix.solvers.sparse.sparse_effects import SparseEffects
 
 # Each combination's skew takes a pass over the cells, so intervals of larger models go without it.
 MOST_SKEWED_CELLS = 30_000
@@ -50,7 +51,7 @@ class SkewedMixture(Mixture):
         return (replace(batch, skewness=skewness) for batch in super().components(combinations))
 
     def _held_out(self, observed: Observed, *, in_blocks: bool) -> HeldOut:
-        return SiteRows.of(observed, self.solver.cells.likelihood, whole_cells=in_blocks)
+        return SiteRows.of(observed, self.solver.model.cells.likelihood, whole_cells=in_blocks)
 
     @cached_property
     def _central(self) -> Conditional:
@@ -64,53 +65,55 @@ class SkewedMixture(Mixture):
     def _skew(self, combinations: Combinations) -> tuple[Floats, Floats]:
         """Each combination's skewness and sd at the central node."""
         skewness, sd = np.zeros((2, len(combinations)))
-        if len(self.solver.cells.likelihood) > MOST_SKEWED_CELLS:
+        if len(self.solver.model.cells.likelihood) > MOST_SKEWED_CELLS:
             return skewness, sd
-        c = self._central
-        assert c.sites is not None
-        size, levels = len(c.lead.gain), len(c.lead.classes)
-        for rows in batches(len(combinations), BLOCK / (c.sites.shape[1] + size * levels + c.centre.size)):
+        c, cells = self._central, self.solver.model.cells
+        assert c.sites is not None and isinstance(c.lead, SparseEffects)
+        for rows in batches(len(combinations), BLOCK / (len(cells) + c.lead.shape[2] + c.centre.size)):
             functionals = restate(combinations.take(rows), self.layout)
-            on_lead = np.zeros((size, len(functionals.other), levels))
-            for own, loads in functionals.lead:
-                on_lead[:, :, own] = [dense(effect) for effect in loads.effects]
-            covariances = self._predictors(
-                *_covariance_times(c, np.zeros(1, np.intp), functionals.other, on_lead)
+            loads = (
+                np.zeros((c.lead.shape[2], 1))
+                if functionals.lead is None
+                else dense(functionals.lead.effects[0].T)
             )
+            lead, beta = _covariance_times(c.lead, c.root, loads[:, :, None], functionals.other.T[:, :, None])
+            covariances = cells.predictors(lead[:, :, 0], beta[:, :, 0])
             sd[rows] = np.sqrt(functionals.gaussians(c)[1][0, 0])
-            skewness[rows] = (
-                6 * c.sites[2, :, 0] @ (covariances * covariances * covariances) / (sd[rows] ** 3 + 1e-300)
-            )
+            third = 6 * c.sites.skew[:, 0] @ (covariances * covariances * covariances)
+            skewness[rows] = third / (sd[rows] ** 3 + 1e-300)
         return skewness.clip(-_LARGEST_SKEW, _LARGEST_SKEW), sd
 
-    def _shaped(self, c: Conditional, drawn: Drawn) -> Drawn:
-        assert c.sites is not None
-        cells, node = self.solver.cells, drawn.node
-        gaps = self._predictors(drawn.beta - c.centre[node], drawn.lead - c.lead.given(c.centre[node], node))
-        pulls = c.sites[2].take(node, axis=1) * (gaps * gaps - c.sites[3].take(node, axis=1))
-        on_beta = (cells.columns.T @ pulls).T
-        on_beta = on_beta if self.solver.basis is None else on_beta @ self.solver.basis
-        on_lead = (
-            (cells.on_lead.T @ pulls).reshape(len(drawn.lead), cells.levels, len(node)).transpose(0, 2, 1)
+    def _shaped(self, c: Conditional, drawn: Drawn, paired: bool) -> Drawn:
+        """Add the quadratic term to Gaussian draws. It is the same for a draw and its mirror image."""
+        assert c.sites is not None and isinstance(c.lead, SparseEffects)
+        cells, half = self.solver.model.cells, slice(len(drawn.node) // (1 + paired))
+        node = drawn.node[half]
+        lead_mean = np.einsum("jkn,nk->jn", c.lead.loadings, c.centre)
+        pulls = cells.predictors(
+            drawn.lead[0, half].T - lead_mean[:, node], (drawn.beta[half] - c.centre[node]).T
         )
-        beta, lead = _covariance_times(c, node, on_beta, on_lead)
+        pulls *= pulls
+        pulls -= c.sites.variance.take(node, axis=1)
+        pulls *= c.sites.skew.take(node, axis=1)
+
+        def moved(lead: SparseEffects, used: slice, on_lead: Floats, on_beta: Floats) -> Floats:
+            return np.concatenate(_covariance_times(lead, c.root[used], on_lead, on_beta))
+
+        change = c.lead.by_node(moved, node, *(part.T for part in cells.transposed(pulls)))
+        lead, beta = np.split(np.tile(change, (1 + paired, 1)), [c.lead.shape[2]], axis=1)
         return drawn._replace(beta=drawn.beta + beta, lead=drawn.lead + lead)
 
-    def _predictors(self, beta: Floats, lead: Floats) -> Floats:
-        """(cells, s) for coefficients (s, K + 1) and (q, s, J)."""
-        cells, basis = self.solver.cells, self.solver.basis
-        flat = lead.transpose(0, 2, 1).reshape(cells.on_lead.shape[1], len(beta))
-        predictors: Floats = (
-            cells.columns @ (beta.T if basis is None else basis @ beta.T) + cells.on_lead @ flat
-        )
-        return predictors
 
+def _covariance_times(
+    lead: SparseEffects, root: Floats, on_lead: Floats, on_beta: Floats
+) -> tuple[Floats, Floats]:
+    """The joint covariance of (u, β) at N nodes, times vectors (n, any, N) and (K + 1, any, N).
 
-def _covariance_times(c: Conditional, node: Ints, on_beta: Floats, on_lead: Floats) -> tuple[Floats, Floats]:
-    """The covariance at one node, or at a node for each, times s vectors (s, K + 1) and (q, s, J)."""
-    own = (c.lead.variance[:, :, node] * on_lead).sum(axis=1)
-    flat = own.transpose(1, 0, 2).reshape(len(on_beta), 1, c.lead.rows.shape[2])
-    root, beta = c.root[node], np.zeros(on_beta.shape)
-    pulled = on_beta[:, None] - flat @ c.lead.rows[node].transpose(0, 2, 1)
-    beta[:, :-1] = (pulled[:, :, :-1] @ root @ root.transpose(0, 2, 1))[:, 0]
-    return beta, own + c.lead.given(beta, node)
+    `root` (N, K, K) is that of the covariance V of β. With u = G β + noise of covariance Σ, the product is
+    b = V (on_beta + Gᵀ on_lead) for β, and Σ on_lead + G b for u.
+    """
+    white = np.ascontiguousarray(lead.covariance.whiten(on_lead).transpose(2, 0, 1))
+    pulled = on_beta.transpose(2, 0, 1) - lead.white.swapaxes(1, 2) @ white
+    beta = np.zeros(pulled.shape)
+    beta[:, :-1] = root @ (root.swapaxes(1, 2) @ pulled[:, :-1])
+    return lead.covariance.colour((white - lead.white @ beta).transpose(1, 2, 0)), beta.transpose(1, 2, 0)

@@ -4,9 +4,9 @@ import re
 
 from quadmix.disk import reading
 from quadmix.errors import DataError
-from quadmix.readers.delimited import read_delimited
 from quadmix.readers.source import Source, Wanted
 from quadmix.readers.stored import Stored
+from quadmix.readers.text.delimited import read_delimited
 from quadmix.readers.typed_files import read_arrow, read_statistical
 from quadmix.readers.unpacking import opened
 from quadmix.readers.workbooks import read_workbook

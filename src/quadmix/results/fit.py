@@ -11,6 +11,7 @@ import pandas as pd
 from quadmix.arrays import Floats
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
+from quadmix.progress import as_work
 from quadmix.results import parameters
 from quadmix.results.diagnostics import explained_variance
 from quadmix.results.diagnostics.loo import Loo, leave_out
@@ -90,6 +91,7 @@ class Fit:
         posterior = self._record.posterior
         return np.hstack([posterior.coefficient_moments(), posterior.scale_moments()])
 
+    @as_work
     def summary(self, *, prob: float = 0.95) -> Summary:
         """The model, its estimates and its priors: to print, or to write with `to_markdown` or `to_latex`."""
         return Summary(self._record, prob)
@@ -112,20 +114,24 @@ class Fit:
     def _summary(self) -> Summary:
         return self.summary()
 
+    @as_work
     def table(self, *, prob: float = 0.95) -> pd.DataFrame:
         """Every parameter: the fixed effects, the group effects, then the scales."""
         record = self._record
         tables = [parameters.coefficients(record, record.starts[-1], prob), parameters.scales(record, prob)]
         return pd.concat([table for table in tables if len(table)])
 
+    @as_work
     def fixef(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The fixed effects, and any group means."""
         return parameters.coefficients(self._record, len(self._record.fixed_names), prob)
 
+    @as_work
     def scales(self, *, prob: float = 0.95) -> pd.DataFrame:
         """The group sds, the correlations and `sigma`."""
         return parameters.scales(self._record, prob)
 
+    @as_work
     def ranef(self, factor: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """One factor's group effects: by level, or by (level, effect) if it has several.
 
@@ -133,14 +139,17 @@ class Fit:
         """
         return parameters.group_effects(self._record, factor, prob, with_fixed=False)
 
+    @as_work
     def coef(self, factor: str | None = None, *, prob: float = 0.95) -> pd.DataFrame:
         """As `ranef`, each effect plus the fixed effect of the same name, with the uncertainty of the sum."""
         return parameters.group_effects(self._record, factor, prob, with_fixed=True)
 
+    @as_work
     def cov(self, names: str | Iterable[str] | None = None) -> pd.DataFrame:
         """The posterior covariance of the named coefficients; by default of all, if at most 10,000."""
         return parameters.covariance(self._record, names)
 
+    @as_work
     def contrast(self, weights: Mapping[str, float], *, prob: float = 0.95) -> pd.DataFrame:
         """A weighted sum of coefficients, such as `{"a": 1, "b": -1}`.
 
@@ -148,6 +157,7 @@ class Fit:
         """
         return parameters.contrast(self._record, weights, prob)
 
+    @as_work
     def predict(
         self,
         data: Any = None,
@@ -206,6 +216,7 @@ class Fit:
         prob: float = ...,
     ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
 
+    @as_work
     def poststratify(
         self,
         census: Any,
@@ -251,6 +262,7 @@ class Fit:
         table, covariance = poststratify(cells, prob, with_cov=return_cov)
         return table if covariance is None else (table, covariance)
 
+    @as_work
     def sample(self, draws: int = 4000, *, seed: Seed = None) -> pd.DataFrame:
         """Independent joint draws: a row for each draw, and a column for each parameter.
 
@@ -258,6 +270,7 @@ class Fit:
         """
         return sample(self._record, draws, seed)
 
+    @as_work
     def sample_predictions(
         self,
         data: Any = None,
@@ -272,6 +285,7 @@ class Fit:
         found = to_predict(self._record, data, kind, groups, new_levels)
         return sample_predictions(found, draws, seed, response=kind == "response")
 
+    @as_work
     def sample_poststratified(
         self,
         census: Any,
@@ -285,6 +299,7 @@ class Fit:
         """Joint draws of what `poststratify` summarises: a row for each draw, a column for each area."""
         return sample_poststratified(read_census(self._record, census, by, weights, new_levels), draws, seed)
 
+    @as_work
     def loo(self, group: str | None = None, *, data: Any = None) -> Loo:
         """Score how well each row is predicted when it is left out, with no refit.
 
@@ -304,6 +319,7 @@ class Fit:
         cells, index = own_cells(self._record, data, "loo()")
         return leave_out(self._record, cells.rows, index, group)
 
+    @as_work
     def icc(self, *, prob: float = 0.95, data: Any = None) -> pd.DataFrame:
         """The intraclass correlation: each factor's share of the group and residual variance.
 
@@ -316,6 +332,7 @@ class Fit:
             self._record, own_cells(self._record, data, "icc()")[0].rows if needs_rows else None, prob
         )
 
+    @as_work
     def r2(self, *, prob: float = 0.95, data: Any = None) -> pd.DataFrame:
         """Bayesian R²: the share of the variance in the fitted values.
 
@@ -324,6 +341,7 @@ class Fit:
         """
         return explained_variance.r2(own_cells(self._record, data, "r2()")[0], prob)
 
+    @as_work
     def to_arviz(self, draws: int = 4000, *, seed: Seed = None, data: Any = None) -> Any:
         """Draws for ArviZ: the posterior, observed data, log likelihood and posterior predictive.
 
@@ -333,6 +351,7 @@ class Fit:
         cells = own_cells(self._record, data, "to_arviz()")[0] if has_rows else None
         return to_arviz(self._record, cells, draws, seed)
 
+    @as_work
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `quadmix.load` reads. It holds the rows that were fitted."""
         save(self._record, path)

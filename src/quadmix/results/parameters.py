@@ -27,7 +27,11 @@ _NAMES_SEARCHED = 5_000
 def coefficients(record: Record, count: int, prob: float) -> pd.DataFrame:
     """The first `count` coefficients; the fixed effects come first."""
     values = estimates(record.posterior, combine(record, picks(record, np.arange(count))), cuts(prob))
-    return as_table(values, record.names[:count])
+    # Naming tens of thousands of group effects would take longer than a summary's own numbers.
+    return as_table(
+        values,
+        record.names[:count] if count > len(record.fixed_names) else _index(record.fixed_names[:count]),
+    )
 
 
 def scales(record: Record, prob: float, enough: float = 0.0) -> pd.DataFrame:
@@ -36,7 +40,12 @@ def scales(record: Record, prob: float, enough: float = 0.0) -> pd.DataFrame:
     if record.scale_names:
         quantiles = posterior.scale_quantiles(probabilities, enough)
         values = np.column_stack([*posterior.scale_moments(), quantiles])
-    return as_table(values, record.names[record.starts[-1] :])
+    return as_table(values, _index(record.scale_names))
+
+
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Of the type of `Record.names`, even if it is empty."""
+    return pd.Index([*names, ""])[:-1]
 
 
 def group_effects(record: Record, factor: str | None, prob: float, *, with_fixed: bool) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Floats, Ints
+from quadmix.arrays import Ints
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.matrices import MatrixEncoder
 from quadmix.design.response import RowReport
@@ -18,6 +18,7 @@ from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.names import effect_names, scale_names, with_means
 from quadmix.priors.resolve import ModelPriors
+from quadmix.priors.structures.kinds import StructuredPrior
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 
 
@@ -35,7 +36,7 @@ class Record:
     family: Family
     posterior: Posterior
     binary_outcome: bool
-    bases: tuple[Floats | None, ...]  # for each term under a structure, the root of its covariance
+    structured_priors: tuple[StructuredPrior | None, ...]  # for each term
     refinements: Refinements
     statistics: EquivalentRows | None  # in place of `rows`
 

@@ -9,6 +9,7 @@ from quadmix.design.rows import Indexed
 from quadmix.disk import reading
 from quadmix.errors import DataError
 from quadmix.fitting.problem import Problem
+from quadmix.progress import as_work
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
 from quadmix.saved import container, format_1, model_schema, posterior_schema
@@ -52,6 +53,7 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Callable[..., An
     return Fit(read_record(path, context))
 
 
+@as_work
 def read_record(
     path: str | os.PathLike[str], context: Mapping[str, Callable[..., Any]] | None = None
 ) -> Record:
@@ -71,16 +73,16 @@ def _record(document: Document, context: Mapping[str, Callable[..., Any]], name:
     rows, index, statistics = model_schema.read_data(document, encoder)
     report, moments, binary = model_schema.read_summaries(document["summaries"])
     priors = model_schema.read_priors(document["priors"], encoder)
-    structures, bases = model_schema.read_structures(document["terms"], encoder.terms)
+    structures, structured = model_schema.read_structures(document["terms"], encoder.terms)
     stored = document["posterior"]
     problem = Problem(
         outcome="y",  # only checks name it, and they are not made again
         fixed_names=encoder.fixed_names,
         terms=encoder.terms,
-        indexed=(True,) * len(bases)
+        indexed=(True,) * len(structured)
         if rows is None
         else tuple(isinstance(group, Indexed) for group in rows.groups),
-        bases=bases,
+        structures=structured,
         rows=report.used,
         family=family,
         has_sigma=priors.sigma is not None,
@@ -103,7 +105,7 @@ def _record(document: Document, context: Mapping[str, Callable[..., Any]], name:
         family,
         posterior,
         binary,
-        bases,
+        structured,
         refinements,
         statistics,
     )

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Floats
 from quadmix.design.coding.contrasts import Coding, Part
 from quadmix.design.coding.encoder import Encoder, Grouping
 from quadmix.design.fixed_columns import Block, Columns
@@ -24,6 +24,8 @@ from quadmix.priors import distributions
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.from_scipy import ScipyPrior
 from quadmix.priors.resolve import ModelPriors
+from quadmix.priors.structures.intrinsic import Precision
+from quadmix.priors.structures.kinds import StructuredPrior
 from quadmix.results.record import Record
 from quadmix.saved.values import Document
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
@@ -64,7 +66,7 @@ def write_model(record: Record) -> Document:
                 "levels": term.levels,
                 "structure": None if root is None else _structure(record.structures[term.names[0]], root),
             }
-            for term, root in zip(record.terms, record.bases, strict=True)
+            for term, root in zip(record.terms, record.structured_priors, strict=True)
         ],
         "priors": _priors(record.priors),
         "rows": None if record.rows is None or record.index is None else _rows(record.rows, record.index),
@@ -154,23 +156,39 @@ def _read_products(names: Any, stored: list[list[Document]]) -> Coding:
     return Coding(tuple(names), terms)
 
 
-def _structure(description: str, root: Floats) -> Document:
-    return {"description": description, "kind": "covariance root", "root": root}
+def _structure(description: str, prior: StructuredPrior) -> Document:
+    if not isinstance(prior, Precision):
+        return {"description": description, "kind": "covariance root", "root": prior}
+    return {
+        "description": description,
+        "kind": "sparse precision",
+        "precision": prior.matrix,
+        "constraints": prior.constraints,
+        "variances": prior.variances,
+        "log_determinant": float(prior.log_determinant),
+    }
 
 
 def read_structures(
     stored: list[Document], terms: tuple[Term, ...]
-) -> tuple[dict[str, str], tuple[Floats | None, ...]]:
-    """The structures' descriptions by name, and each term's basis."""
-    structures = [own["structure"] for own in stored]
-    descriptions = {}
-    for term, own in zip(terms, structures, strict=True):
-        if own is not None:
-            if own["kind"] != "covariance root":
-                raise ValueError(f"a structure is of the unknown kind {own['kind']!r:.40}")
-            agree("levels", len(term.levels), len(own["root"]))
-            descriptions[term.names[0]] = own["description"]
-    return descriptions, tuple(None if own is None else own["root"] for own in structures)
+) -> tuple[dict[str, str], tuple[StructuredPrior | None, ...]]:
+    """The structures' descriptions by name, and each term's prior under its structure."""
+    pairs = [(term, one["structure"]) for term, one in zip(terms, stored, strict=True)]
+    descriptions = {term.names[0]: structure["description"] for term, structure in pairs if structure}
+    return descriptions, tuple(structure and _read_structure(structure, term) for term, structure in pairs)
+
+
+def _read_structure(stored: Document, term: Term) -> StructuredPrior:
+    if stored["kind"] == "covariance root":
+        agree("levels", len(term.levels), len(root := stored["root"]))
+        return np.asarray(root)
+    if stored["kind"] != "sparse precision":
+        raise ValueError(f"a structure is of the unknown kind {stored['kind']!r:.40}")
+    agree("levels", len(term.levels), *stored["precision"].shape, stored["constraints"].shape[0])
+    agree("constraints", stored["constraints"].shape[1], len(stored["variances"]))
+    return Precision(
+        stored["precision"], stored["constraints"], stored["variances"], stored["log_determinant"]
+    )
 
 
 def _priors(priors: ModelPriors) -> Document:

@@ -5,14 +5,15 @@ import numpy as np
 from quadmix.arrays import Floats, systematic_sample
 from quadmix.design.rows import Rows
 from quadmix.errors import DataError
-from quadmix.fitting.approximate import RULE_SHARE
+from quadmix.fitting.approximate import RULE_SHARE, near_mode
 from quadmix.fitting.problem import Problem, Refinements
 from quadmix.fitting.rebuild import rebuild
 from quadmix.integration.restored import Restored
-from quadmix.integration.sampling.importance import Sample
+from quadmix.integration.sampling.sample import Sample
 from quadmix.integration.target import Nodes, Rule
 from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import Mixture
+from quadmix.posterior.node_store import NodeStore
 from quadmix.posterior.skewed import SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
@@ -29,9 +30,7 @@ _FAILED = 10.0  # an error, in sds, that only a diverged iteration leaves; its d
 
 def write_posterior(posterior: Mixture, refinements: Refinements) -> Document:
     rule, space, refits = posterior.rule, posterior.solver.space, refinements.refits
-    sample = (
-        _nodes(space, Nodes.without_lines(rule.points, rule.weights)) if isinstance(rule, Sample) else None
-    )
+    sample = _nodes(space, rule.every_node) if isinstance(rule, Sample) else None
     return {
         "method": posterior.method,
         "tol": float(posterior.tol),
@@ -62,19 +61,21 @@ def read_posterior(
     file: str,
 ) -> tuple[Mixture, Refinements]:
     """The stored nodes and summaries on a solver built anew, once that is shown to agree with them."""
-    mean, sd, own = stored["coefficients"]["mean"], stored["coefficients"]["sd"], stored["refinements"]
+    mean, sd, refined = stored["coefficients"]["mean"], stored["coefficients"]["sd"], stored["refinements"]
     count = len(priors.coefficients) + sum(len(term.levels) * term.size for term in problem.terms)
     agree("coefficients", count, len(mean), len(sd))
     agree("scales", len(problem.scale_names), *map(len, stored["scales"].values()))
     if not 0 < stored["tol"] < 1 or stored["error"] < 0:
         raise ValueError("its tol or its error is out of range")
-    refits = None if own["refits"] is None else tuple(map(_read_scales, own["refits"]))
-    known = Refinements(own["frame"], own["square_root"], refits, own["level_correction"])
+    refits = None if refined["refits"] is None else tuple(map(_read_scales, refined["refits"]))
+    known = Refinements(refined["frame"], refined["square_root"], refits, refined["level_correction"])
     solver, layout, tails, known = rebuild(problem, data, moments, priors, known)
     approximate = isinstance(solver, PropagationSolver)
-    rule = _read_rule(stored, solver.space, RULE_SHARE if approximate else 1.0)
+    rule = _read_rule(stored, solver.space, RULE_SHARE if approximate else 1.0, near_mode(solver, known))
     kind: type[Mixture] = SkewedMixture if approximate else Mixture
-    posterior = kind(solver, rule, layout, tails, stored["tol"], stored["error"], mean, sd)
+    posterior = kind(
+        solver, rule, NodeStore(solver, rule.nodes), layout, tails, stored["tol"], stored["error"], mean, sd
+    )
 
     if not posterior.error < _FAILED:
         return posterior, known
@@ -128,12 +129,12 @@ def _read_nodes(stored: Document, space: ScaleSpace) -> Nodes:
     )
 
 
-def _read_rule(stored: Document, space: ScaleSpace, share: float) -> Rule:
+def _read_rule(stored: Document, space: ScaleSpace, share: float, near: Floats | None) -> Rule:
     nodes = _read_nodes(stored["nodes"], space)
     mean, sd = (stored["scales"][key][space.places] for key in ("mean", "sd"))
     totals = stored["log_marginal_likelihood"], stored["integration_error"], stored["rounding_error"]
     if stored["sample"] is None or space.relative:
-        return Restored(nodes, mean, sd, *totals, stored["tol"] * share)
+        return Restored(nodes, mean, sd, *totals, stored["tol"] * share, near)
     sample = _read_nodes(stored["sample"], space)
     return Sample(sample.points, sample.weights[:, 0], nodes, mean, sd, *totals)
 

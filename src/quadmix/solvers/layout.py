@@ -6,13 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Matrix
+from quadmix.linalg.stacks import dense, is_sparse
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Normal
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.linalg import dense, is_sparse
+from quadmix.priors.structures.intrinsic import Precision
+from quadmix.solvers.gaussian.block_lead import BlockLead
+from quadmix.solvers.gaussian.sparse_lead import SparseLead
 from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.statistics import Projection, rotated
+from quadmix.solvers.sparse.covariance import LeadPrior, LeadTerm
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,30 @@ class Layout:
 
     @property
     def widths(self) -> tuple[int, ...]:
+        """How many columns the solver has for each term of the rest."""
         return tuple(self.shapes[term].rank for term in self.path.rest)
+
+    @property
+    def lead_size(self) -> int:
+        """q: how many effects each of the lead's levels has. A sparse lead counts each effect as a level."""
+        return 1 if self.path.sparse else sum(self.shapes[term].size for term in self.path.lead)
+
+    def by_term(self, lead: Matrix) -> dict[int, Matrix]:
+        """Split values (q, s, J) of the lead's effects into (s, levels · size) for each of its terms."""
+        found, start = {}, 0
+        for term in self.path.lead:
+            shape = self.shapes[term]
+            stop = start + shape.size * (shape.levels if self.path.sparse else 1)
+            part = lead[:, :, start:stop] if self.path.sparse else lead[start:stop]
+            found[term], start = part.transpose(1, 2, 0).reshape(lead.shape[1], -1), stop
+        return found
 
 
 def centring(moments: DataMoments, centre: Floats) -> tuple[Floats, Floats]:
-    """Working columns [X, −y] that are centred if X has a constant column to make up for it.
+    """The working columns [X, −y], centred if X has a constant column to absorb the means.
 
-    Returns their `mix` of the columns [1, X − centre, y − centre], and their `frame`.
+    Returns their `mix` (p + 2, p + 1), with working columns = [1, X − centre, y − centre] @ mix, and their
+    `frame` (p + 1, p + 1), with working columns = [X, −y] @ frame.
     """
     size = len(centre)
     sign = np.append(np.ones(size - 1), -1.0)
@@ -52,17 +73,19 @@ def centring(moments: DataMoments, centre: Floats) -> tuple[Floats, Floats]:
 
 
 def mix_for(frame: Floats, moments: DataMoments, centre: Floats) -> Floats:
-    """As `centring` gives its own, the `mix` for the working columns of any frame."""
-    mix, own = centring(moments, centre)
+    """The `mix` (p + 2, p + 1) with [1, X − centre, y − centre] @ mix = [X, −y] @ frame, for any frame."""
+    mix, centred = centring(moments, centre)
     # The centring frame is the identity but for one row, so its inverse is 2 I − frame.
-    return mix @ ((2 * np.eye(len(own)) - own) @ frame)
+    return mix @ ((2 * np.eye(len(centred)) - centred) @ frame)
 
 
 def prior_rows(priors: ModelPriors, frame: Floats) -> tuple[Floats, Floats, float]:
     """The fixed effects' prior in the working columns.
 
-    Returns the rows whose product with (b, 1) is standard normal, a basis of the directions that are flat,
-    and the log of the constant that is left once b has been integrated out.
+    Returns (proper priors, p + 1) the rows whose product with (b, 1) is standard normal; (p, flat priors) a
+    basis of the flat directions; and the log of the constant that is left once b has been integrated out,
+
+        log |det frame| − Σ log sd + (flat priors) · log(2π) / 2
     """
     proper = np.array([isinstance(prior, Normal) for prior in priors.coefficients], dtype=bool)
     mean, sd = (
@@ -88,14 +111,43 @@ def rest_basis(
     return sparse.block_diag([*blocks, sparse.identity(others)]).toarray()
 
 
+def arrange_sparse(
+    products: CrossProducts,
+    shapes: tuple[Shape, ...],
+    path: Path,
+    bases: tuple[Floats | None, ...],
+    precisions: tuple[Precision | None, ...],
+) -> SparseLead:
+    """A `SparseLead` from the cross-products: its terms take their `precisions`, and the rest its `bases`.
+
+    The unstructured term with the most levels is marked to be eliminated first.
+    """
+    lead, cross, others = products
+    fixed = len(others) - sum(shapes[term].levels * shapes[term].size for term in path.rest)
+    if (basis := rest_basis(shapes, path, bases, fixed)) is not None:
+        cross, others = cross @ basis, basis.T @ others @ basis
+    terms, start = [], 0
+    for term in path.lead:
+        terms.append(LeadTerm(start, shapes[term].levels, shapes[term].size, precisions[term]))
+        start = terms[-1].span.stop
+    first = np.zeros(start, dtype=bool)
+    if plain := [term for term in terms if term.structure is None]:
+        first[max(plain, key=lambda term: term.levels).span] = True
+    return SparseLead(LeadPrior(tuple(terms), lead, first, len(others)), lead, cross, others)
+
+
 def arrange(
     projection: Projection,
     mix: Floats | None,
     shapes: tuple[Shape, ...],
     path: Path,
     bases: tuple[Floats | None, ...],
-) -> tuple[Lead, Floats | None]:
-    """The lead in the working columns and under the structures, and its rotation."""
+) -> tuple[BlockLead, Floats | None]:
+    """A `BlockLead` from the projection, and its rotation (see `Layout`).
+
+    The dense columns are multiplied by `mix`, and each structured term's by its basis. A lead whose columns
+    are then not orthogonal is decomposed again, as Z = U S Vᵀ.
+    """
     roots, rest, columns, within, root, rotation = projection.mixed(mix)
     k = rest.shape[1]
     if (basis := rest_basis(shapes, path, bases, len(columns))) is not None:
@@ -111,8 +163,9 @@ def arrange(
             None if root is None or further is None else np.vstack([root, further]),
         )
     size = rest.shape[0] * (rest.shape[1] + len(columns))
+    # Sparse products repay their overhead only on a large matrix, here one under a sixth full.
     if is_sparse(rest) and size > max(100_000, 6 * (rest.nnz + columns.size)):
         rows: Matrix = sparse.csc_array(sparse.vstack([rest.T, sparse.csr_array(columns)]))
     else:
         rows = np.vstack([dense(rest).T, columns])
-    return Lead.grouped(roots, rows, within, root), rotation
+    return BlockLead.grouped(roots, rows, within, root), rotation

@@ -1,10 +1,11 @@
 """Which algorithm fits a model.
 
-Every path eliminates a *lead* group, whose columns are orthogonal from level to level, and then the *rest*.
-The paths differ in how the lead comes to be orthogonal and in how the rest is factorised.
+Every path eliminates a *lead* of group terms, and then the *rest*, which is dense. The lead is one factor,
+whose columns are orthogonal from level to level; or one matrix, rotated until they are; or it is sparse, and
+then holds any number of factors, maps and walks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from quadmix.errors import QuadmixError
 
@@ -12,6 +13,15 @@ MOST_FIXED = 2_000
 MOST_DENSE = 4_000  # fixed columns and the columns of the rest
 MOST_ROTATED = 12_000  # the shorter side of a lead that must be decomposed
 MOST_SCALES = 60
+MOST_CROSS = 200_000_000  # a sparse lead's effects times the dense columns
+# As measured, a sparse lead is quicker once a dense path would leave this many columns that it could hold,
+_FEW_COLUMNS = 150
+_FEW_SPECTRAL = 400  # or this many where the nodes share an eigendecomposition,
+_FEW_ROTATED = 700  # or would decompose a structure of this many levels.
+# Under sites each node has its own table of the lead's levels by the other columns. This many is too many.
+_SMALL_TABLE = 200_000
+# On a lattice, terms with this few columns in all stay in the rest, so that their nodes share the lead.
+_SHARING_COLUMNS = 64
 METHODS = ("one-group", "mixed-effects", "small-k1", "two-group", "varying-slopes", "multi-group")
 
 
@@ -25,15 +35,17 @@ class Shape:
     size: int  # effects for each level
     rank: int  # independent coefficients: fewer than levels · size under a constrained structure
     diagonal: bool  # each row belongs to one level, and the levels are independent
+    sparse: bool  # each row belongs to one level, and the levels' prior precision is sparse
 
 
 @dataclass(frozen=True)
 class Path:
     method: str
-    lead: tuple[int, ...]  # terms on one factor
+    lead: tuple[int, ...]  # terms on one factor, unless it is sparse
     rest: tuple[int, ...]
     rotated: bool  # the lead is made orthogonal by a singular value decomposition
     spectral: bool  # the rest is one sd, diagonalised once for each value of the lead's
+    sparse: bool = False  # the lead is eliminated by a sparse Cholesky factorisation
 
 
 def choose_path(
@@ -42,12 +54,14 @@ def choose_path(
     """The cheapest path that can fit a model, or the one named by `method`.
 
     The work at a node is linear in the lead's levels and cubic in the columns left over, so the lead is the
-    factor with the most coefficients. Among the paths that leave the same columns, `METHODS` lists the
-    more specialised first. A model past the limits is refused here, before any memory is taken.
+    factor with the most coefficients, and is sparse if that leaves many. Among the paths that leave the same
+    columns, `METHODS` lists the more specialised first. A model past the limits is refused here, before any
+    memory is taken; the limit on fill is checked by `minimum_degree`.
 
     Examples
     --------
-    >>> small, large = Shape("1|a", "a", 12, 1, 12, True), Shape("1|b", "b", 20_000, 1, 20_000, True)
+    >>> small = Shape("1|a", "a", 12, 1, 12, True, True)
+    >>> large = Shape("1|b", "b", 20_000, 1, 20_000, True, True)
     >>> choose_path((small, large), rows=200_000, fixed=1).method
     'small-k1'
     """
@@ -72,7 +86,8 @@ def choose_path(
     if method == "auto":
         # With no fixed effects and nothing to decompose, `one-group` is `mixed-effects` by another name.
         useful = [path for path in fitting if path.rotated or path.method != "one-group"]
-        return min(useful, key=lambda path: sum(shapes[term].rank for term in path.rest))
+        quick = [path for path in useful if path.method == "multi-group" or not _is_slow(path, shapes)]
+        return min(quick or useful, key=lambda path: (path.sparse, _columns(path.rest, shapes)))
     for path in fitting:
         if path.method == method:
             return path
@@ -106,7 +121,7 @@ def _possible(shapes: tuple[Shape, ...], fixed: int, reweighted: bool) -> list[P
         return Path(method, lead, rest, rotated, method in ("small-k1", "two-group"))
 
     if not shapes:
-        return [path("mixed-effects", ()), path("multi-group", ())]
+        return [replace(path(method, ()), sparse=reweighted) for method in ("mixed-effects", "multi-group")]
     factors: dict[str | int, tuple[int, ...]] = {}
     for term, shape in enumerate(shapes):
         key = shape.factor if shape.diagonal else term
@@ -128,7 +143,44 @@ def _possible(shapes: tuple[Shape, ...], fixed: int, reweighted: bool) -> list[P
         paths.append(path("varying-slopes", tuple(terms)))
     leads = [lead for lead in factors.values() if shapes[lead[0]].diagonal or not reweighted]
     paths.append(path("multi-group", max(leads, key=merit, default=())))
-    return [path for path in paths if not (reweighted and path.rotated)]
+    if reweighted:
+        paths = [path for path in paths if not path.rotated]
+    general, lead = paths[-1], _sparse_lead(shapes, reweighted)
+    # Sparse algebra is no help where the largest group is a dense matrix.
+    gains = _columns(lead, shapes) > _columns(general.lead, shapes) - shapes[largest[0]].sparse
+    table = _columns(general.lead, shapes) * _columns(general.rest, shapes) * reweighted
+    if gains and (
+        _is_slow(general, shapes) or (table > _SMALL_TABLE and _columns(general.rest, shapes) > 30)
+    ):
+        paths[-1] = Path(
+            "multi-group", lead, tuple(term for term in terms if term not in lead), False, False, True
+        )
+    return [replace(path, sparse=True) for path in paths] if reweighted else paths
+
+
+def _columns(terms: tuple[int, ...], shapes: tuple[Shape, ...]) -> int:
+    return sum(shapes[term].rank for term in terms)
+
+
+def _is_slow(path: Path, shapes: tuple[Shape, ...]) -> bool:
+    """Whether the path treats as dense many columns that could be sparse."""
+    rest, lead = (
+        _columns(tuple(t for t in part if shapes[t].sparse), shapes) for part in (path.rest, path.lead)
+    )
+    spectral = path.spectral and not path.sparse
+    return rest > (_FEW_SPECTRAL if spectral else _FEW_COLUMNS) or (path.rotated and lead > _FEW_ROTATED)
+
+
+def _sparse_lead(shapes: tuple[Shape, ...], reweighted: bool) -> tuple[int, ...]:
+    """Every term that can be sparse, but for a few small ones in a model that is integrated on a lattice."""
+    lead = sorted(
+        (term for term, shape in enumerate(shapes) if shape.sparse), key=lambda term: shapes[term].rank
+    )
+    small = 0
+    if not reweighted and sum(shape.size * (shape.size + 1) // 2 for shape in shapes) <= 3:
+        most = min(_SHARING_COLUMNS, 25 * _SMALL_TABLE / (_columns(tuple(lead), shapes) + 1))
+        small = sum(_columns(tuple(lead[: count + 1]), shapes) <= most for count in range(len(lead) - 1))
+    return tuple(sorted(lead[small:]))
 
 
 def _excess(path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int) -> str:
@@ -137,8 +189,13 @@ def _excess(path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int) -> str
     if columns > MOST_DENSE:
         widest = max((shapes[term] for term in path.rest), key=lambda shape: shape.rank)
         return (
-            f"beside its largest group it has {columns:,} coefficients ({widest.levels:,} levels in "
+            f"it has {columns:,} dense coefficients beside its largest group ({widest.levels:,} levels in "
             f"{widest.name}), and the limit is {MOST_DENSE:,}. Merge levels or drop a term."
+        )
+    if path.sparse and (cross := columns * _columns(path.lead, shapes)) > MOST_CROSS:
+        return (
+            f"its {columns:,} dense columns have {cross:,} cross-products with its group effects, and the "
+            f"limit is {MOST_CROSS:,}. Make a fixed factor of many levels a group term, as in (1|f)."
         )
     lead = shapes[path.lead[0]] if path.rotated else None
     if lead and (lead.rank if lead.diagonal else min(lead.rank, rows)) > MOST_ROTATED:

@@ -8,6 +8,7 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.integration.target import Quantities
+from quadmix.linalg.stacks import triangle
 from quadmix.priors.distributions import (
     Fixed,
     HalfNormal,
@@ -17,7 +18,6 @@ from quadmix.priors.distributions import (
     support,
 )
 from quadmix.priors.resolve import ModelPriors
-from quadmix.solvers.linalg import triangle
 
 
 class Scale(NamedTuple):
@@ -38,8 +38,11 @@ class NaturalScales(NamedTuple):
     def times(self, multipliers: Floats) -> "NaturalScales":
         """N · I values: each one's sds and sigma times each of its multipliers (N, I)."""
         return NaturalScales(
-            [(own[:, None] * multipliers[:, :, None]).reshape(multipliers.size, -1) for own in self.sds],
-            [None if own is None else own.repeat(multipliers.shape[1], 0) for own in self.correlation_roots],
+            [(sds[:, None] * multipliers[:, :, None]).reshape(multipliers.size, -1) for sds in self.sds],
+            [
+                None if root is None else root.repeat(multipliers.shape[1], 0)
+                for root in self.correlation_roots
+            ],
             None if self.sigma is None else (self.sigma[:, None] * multipliers).ravel(),
         )
 
@@ -61,7 +64,7 @@ class Anchor:
 
 def free_count(priors: ModelPriors) -> int:
     """How many sds, correlations and sigmas are unknown."""
-    scales = [prior for own in (*priors.sds, (priors.sigma,)) for prior in own if prior is not None]
+    scales = [prior for group in (*priors.sds, (priors.sigma,)) for prior in group if prior is not None]
     return sum(not isinstance(prior, Fixed) for prior in scales) + sum(
         len(s) * (len(s) - 1) // 2 for s in priors.sds
     )
@@ -69,7 +72,7 @@ def free_count(priors: ModelPriors) -> int:
 
 def can_be_relative(priors: ModelPriors) -> bool:
     """Whether sigma can move all the sds with it, as it cannot if one is fixed or bounded."""
-    scales = [prior for own in priors.sds for prior in own]
+    scales = [prior for sds in priors.sds for prior in sds]
     return priors.sigma is not None and all(
         support(prior) == (0, np.inf) for prior in (*scales, priors.sigma)
     )
@@ -92,7 +95,11 @@ class ScaleSpace:
 
     @cached_property
     def _plan(self) -> tuple[dict[int, list[Scale]], dict[int, slice], Scale | None, Ints]:
-        sizes = [len(own) for own in self.priors.sds]
+        """The numbering of the coordinates.
+
+        Returns each term's sds, each term's slice of axes for its correlations, sigma, and `places`.
+        """
+        sizes = [len(term_priors) for term_priors in self.priors.sds]
         starts = np.cumsum([0, *(size * (size + 1) // 2 for size in sizes)])
         places: list[int] = []
 
@@ -117,7 +124,7 @@ class ScaleSpace:
     def scales(self) -> list[Scale]:
         """The sds in `order`, then sigma."""
         sds, _, sigma, _ = self._plan
-        return [scale for own in sds.values() for scale in own] + ([sigma] if sigma else [])
+        return [scale for term_sds in sds.values() for scale in term_sds] + ([sigma] if sigma else [])
 
     @property
     def places(self) -> Ints:
@@ -136,6 +143,7 @@ class ScaleSpace:
 
     @cached_property
     def start(self) -> Floats:
+        """(d,) the coordinates at which the search for modes starts: near `guesses`, with no correlation."""
         start = np.zeros(len(self.places) - self.relative)
         for prior, place, axis in self.scales:
             if axis is not None:
@@ -146,7 +154,11 @@ class ScaleSpace:
 
     @cached_property
     def other_starts(self) -> list[Floats]:
-        """Effects that are independent at the columns' means. Far from zero, that is a mode of its own."""
+        """A start at which the effects are independent at the columns' means, or none.
+
+        Far from zero, that is a mode of its own. It is tried where the slopes' sum has over 4 times the
+        intercept's sd, which makes their correlation at zero stronger than −0.97.
+        """
         sds, cors, _, _ = self._plan
         start = self.start.copy()
         for anchor in self.anchors:
@@ -162,30 +174,38 @@ class ScaleSpace:
         return [] if (start == self.start).all() else [start]
 
     def _slopes(self, anchor: Anchor, points: Floats) -> tuple[Ints, Floats, Floats]:
-        """The axes of an anchor's sds, and two (N,) measures of the slopes' sum at the columns' means.
+        """The axes of an anchor's sds, and ρ and z for the slopes' sum Σ mean · slope: (N,) each.
 
-        They are its sd over the intercept's, and the atanh of its correlation with the intercept.
+        ρ is the sum's sd over the intercept's, and z the atanh of its correlation with the intercept.
         """
         sds, cors, _, _ = self._plan
         axes, parts = [np.array([scale.axis for scale in sds[term]]) for term in anchor.terms], []
-        for term, own, means in zip(anchor.terms, axes, anchor.means, strict=True):
-            sizes = np.exp(points[:, own] - points[:, axes[0][:1]]) * np.where(own == axes[0][0], 0.0, means)
-            parts.append((sizes[:, None] @ _correlation_root(points[:, cors[term]], len(own))[0])[:, 0])
+        for term, term_axes, means in zip(anchor.terms, axes, anchor.means, strict=True):
+            sizes = np.exp(points[:, term_axes] - points[:, axes[0][:1]]) * np.where(
+                term_axes == axes[0][0], 0.0, means
+            )
+            parts.append((sizes[:, None] @ _correlation_root(points[:, cors[term]], len(term_axes))[0])[:, 0])
         # The slopes' sum, in intercept sds: its part along the intercept, and its part across.
         along, across = parts[0][:, 0], np.linalg.norm(np.hstack(parts)[:, 1:], axis=1) + 1e-150
         return np.concatenate(axes), np.hypot(along, across), np.arcsinh(along / across)
 
     def _unanchored(self, points: Floats) -> tuple[Floats, Floats]:
-        """The coordinates without the anchors' shifts, and (N,) the log Jacobian."""
+        """Undo the shifts of each `Anchor`. Returns the plain coordinates (N, d), and (N,) the log Jacobian.
+
+        With ρ and z from `_slopes` at the anchored point, z′ = z + log(1 + ρ). Then
+
+            the true ratio of the sds = (sinh z′ − sinh z) / cosh z
+            the intercept's sd at the means / its sd at zero = cosh z′ / cosh z
+        """
         jacobian = np.zeros(len(points))
         for anchor in self.anchors:
             points = points.copy()
-            every, ratio, before = self._slopes(anchor, points)
+            axes, ratio, z = self._slopes(anchor, points)
             gap = np.log1p(ratio)
-            wanted = _log_cosh(before + gap / 2) + np.log(2 * np.sinh(gap / 2)) - _log_cosh(before)
-            jacobian += _log_cosh(before + gap) - _log_cosh(before) + np.log(ratio) - gap - wanted
-            points[:, every[1:]] += (wanted - np.log(ratio))[:, None]
-            points[:, every] -= (_log_cosh(before + gap) - _log_cosh(before))[:, None]
+            log_true_ratio = _log_cosh(z + gap / 2) + np.log(2 * np.sinh(gap / 2)) - _log_cosh(z)
+            jacobian += _log_cosh(z + gap) - _log_cosh(z) + np.log(ratio) - gap - log_true_ratio
+            points[:, axes[1:]] += (log_true_ratio - np.log(ratio))[:, None]
+            points[:, axes] -= (_log_cosh(z + gap) - _log_cosh(z))[:, None]
         return points, jacobian
 
     def natural(self, points: Floats) -> NaturalScales:
@@ -221,14 +241,18 @@ class ScaleSpace:
                 points[:, cors[term]] = _correlation_coordinates(root)
         for anchor in reversed(self.anchors):
             # With ρ the ratio and z the atanh of the correlation, sinh(z + gap) = sinh z + ρ cosh z.
-            every, ratio, before = self._slopes(anchor, points)
-            gap = _arcsinh_rise(np.sinh(before), ratio * np.cosh(before))
-            points[:, every[1:]] += np.log(np.expm1(gap) / ratio)[:, None]
-            points[:, every] += (_log_cosh(before + gap) - _log_cosh(before))[:, None]
+            axes, ratio, z = self._slopes(anchor, points)
+            gap = _arcsinh_rise(np.sinh(z), ratio * np.cosh(z))
+            points[:, axes[1:]] += np.log(np.expm1(gap) / ratio)[:, None]
+            points[:, axes] += (_log_cosh(z + gap) - _log_cosh(z))[:, None]
         return points, inner
 
     def log_scales(self, points: Floats) -> tuple[Floats, Floats]:
-        """(N, scales) the logs of `scales`, over sigma if relative; and (N,) the log Jacobian."""
+        """The logs of `scales`, over sigma if relative, as (N, scales); and (N,) the map's log Jacobian.
+
+        An unanchored coordinate x gives the scale low + exp(x) on the support (low, ∞), and low + (high −
+        low) / (1 + exp(−x)) on (low, high).
+        """
         logs, (points, jacobian) = np.zeros((len(points), len(self.scales))), self._unanchored(points)
         for column, (prior, _, axis) in enumerate(self.scales):
             low, high = support(prior)
@@ -238,10 +262,10 @@ class ScaleSpace:
                 logs[:, column] = points[:, axis]
             else:
                 x = points[:, axis]
-                squash = np.logaddexp(0.0, x) if high < np.inf else 0.0
-                log_gap = x - squash + (np.log(high - low) if high < np.inf else 0.0)
+                softplus = np.logaddexp(0.0, x) if high < np.inf else 0.0
+                log_gap = x - softplus + (np.log(high - low) if high < np.inf else 0.0)
                 logs[:, column] = np.logaddexp(np.log(low), log_gap) if low else log_gap
-                jacobian += log_gap - squash - logs[:, column]
+                jacobian += log_gap - softplus - logs[:, column]
                 # Rounding must not carry a scale across its bound, where the prior has no density.
                 edge = 1e-14 * (1 + np.abs(logs[:, column]))
                 logs[:, column] = logs[:, column].clip(
@@ -250,7 +274,10 @@ class ScaleSpace:
         return logs, jacobian
 
     def log_prior(self, logs: Floats, inner: Floats) -> Floats:
-        """(N, I) the density of the logs of the scales, when each is `logs` (N, scales) plus `inner`."""
+        """The log prior density of the log scales `logs` (N, scales) plus each of `inner` (N, I): (N, I).
+
+        The floor of −1e290 keeps sums and differences of these finite.
+        """
         total = np.zeros(inner.shape)
         for column, scale in enumerate(self.scales):
             if not isinstance(scale.prior, Fixed):
@@ -258,28 +285,34 @@ class ScaleSpace:
         return total.clip(min=-1e290)
 
     def stiffness(self, logs: Floats) -> Floats:
-        """(N,) the B for which the half-normal priors together are exp(−B σ² / 2)."""
+        """(N,) B = Σ (ratio to σ / prior's scale)²: the half-normal priors together are exp(−B σ² / 2)."""
         rates = [s.prior.scale**-2 if isinstance(s.prior, HalfNormal) else 0.0 for s in self.scales]
         stiffness: Floats = np.exp(2 * logs) @ rates
         return stiffness
 
     def roots(self, points: Floats, logs: Floats) -> tuple[list[Floats], Floats]:
-        """For each term (N, q, q) the root of its covariance over σ²; and (N,) the LKJ log densities."""
+        """Each term's Λ = diag(sd / σ) L as (N, q, q), and (N,) the log prior of the correlations.
+
+        L is the correlation matrix's Cholesky factor, so σ² Λ Λᵀ is the covariance. In the coordinates atanh
+        r of the partial correlations, with j the column from 0, the LKJ log density is
+
+            Σ_{i > j} (η + (q − 2 − j) / 2) log(1 − r_ij²) − log normaliser
+        """
         sds, cors, sigma, _ = self._plan
         ratios = np.exp(logs - logs[:, -1:] if sigma else logs)
         roots, log_density, column = {}, np.zeros(len(points)), 0
-        for term, own in sds.items():
-            roots[term] = ratios[:, column : column + len(own), None]
-            column += len(own)
+        for term, term_sds in sds.items():
+            roots[term] = ratios[:, column : column + len(term_sds), None]
+            column += len(term_sds)
             if prior := self.priors.cors[term]:
-                factor, log_remainders = _correlation_root(points[:, cors[term]], len(own))
+                factor, log_remainders = _correlation_root(points[:, cors[term]], len(term_sds))
                 roots[term] = roots[term] * factor
-                powers = prior.eta + (len(own) - 2 - _below_diagonal(len(own))[1]) / 2
-                log_density += log_remainders @ powers - lkj_log_normaliser(prior.eta, len(own))
+                powers = prior.eta + (len(term_sds) - 2 - _below_diagonal(len(term_sds))[1]) / 2
+                log_density += log_remainders @ powers - lkj_log_normaliser(prior.eta, len(term_sds))
         return [roots[term] for term in range(len(roots))], log_density
 
     def links(self, points: Floats) -> Floats:
-        """(N, quantities) logs of the scales (over sigma if relative), and atanh of the correlations."""
+        """The logs of the scales (over sigma if relative) and atanh of the correlations: (N, quantities)."""
         sds, cors, _, places = self._plan
         links = np.zeros((len(points), len(places)))
         links[:, : points.shape[1]] = self._unanchored(points)[0]
@@ -287,10 +320,10 @@ class ScaleSpace:
             for column, scale in zip(self.log_scales(points)[0].T, self.scales, strict=True):
                 if scale.axis is not None:
                     links[:, scale.axis] = column
-        for term, own in sds.items():
-            if len(own) > 2:  # with two effects the partial correlation is the correlation
-                factor = _correlation_root(points[:, cors[term]], len(own))[0]
-                values = (factor @ factor.transpose(0, 2, 1))[:, *_below_diagonal(len(own))]
+        for term, term_sds in sds.items():
+            if len(term_sds) > 2:  # with two effects the partial correlation is the correlation
+                factor = _correlation_root(points[:, cors[term]], len(term_sds))[0]
+                values = (factor @ factor.transpose(0, 2, 1))[:, *_below_diagonal(len(term_sds))]
                 links[:, cors[term]] = np.arctanh(values.clip(-1 + 1e-16, 1 - 1e-16))
         return links
 
@@ -315,17 +348,28 @@ def _log_cosh(x: Floats) -> Floats:
 
 
 def _correlation_root(coordinates: Floats, size: int) -> tuple[Floats, Floats]:
-    """The Cholesky factors with partial correlations r = tanh(coordinates), and log(1 − r²)."""
+    """Cholesky factors of correlation matrices, from canonical partial correlations r = tanh(coordinates).
+
+        L_ij = r_ij Π_{k < j} √(1 − r_ik²),  with r_ii = 1
+
+    `coordinates` is (N, q (q − 1) / 2), row by row. Returns L (N, q, q), and log(1 − r²) in the former shape.
+    """
     rows, columns = _below_diagonal(size)
     log_remainders = -2 * _log_cosh(coordinates)
-    factor, spent = np.tile(np.eye(size), (len(coordinates), 1, 1)), np.zeros((len(coordinates), size, size))
+    factor, log_shrinkage = (
+        np.tile(np.eye(size), (len(coordinates), 1, 1)),
+        np.zeros((len(coordinates), size, size)),
+    )
     factor[:, rows, columns] = np.tanh(coordinates)
-    spent[:, rows, columns + 1] = log_remainders / 2
-    return factor * np.exp(np.cumsum(spent, axis=2)), log_remainders
+    log_shrinkage[:, rows, columns + 1] = log_remainders / 2
+    return factor * np.exp(np.cumsum(log_shrinkage, axis=2)), log_remainders
 
 
 def _correlation_coordinates(lower: Floats) -> Floats:
-    """The inverse of `_correlation_root`, for (..., q, q) Cholesky factors whose rows have any length."""
+    """The inverse of `_correlation_root`: atanh r_ij = asinh(L_ij / |L_i,j+1:|).
+
+    `lower` is (..., q, q), and its rows may have any length. The result is (..., q (q − 1) / 2).
+    """
     after = np.sqrt(np.cumsum(lower[..., ::-1] ** 2, axis=-1)[..., ::-1])
     rows, columns = _below_diagonal(lower.shape[-1])
     coordinates: Floats = np.arcsinh(lower[..., rows, columns] / after[..., rows, columns + 1])
@@ -333,7 +377,10 @@ def _correlation_coordinates(lower: Floats) -> Floats:
 
 
 def _arcsinh_rise(start: Floats, step: Floats) -> Floats:
-    """asinh(start + step) − asinh(start), without cancellation where the step is small."""
+    """asinh(start + step) − asinh(start) for step ≥ 0, without cancellation where the step is small.
+
+    It uses asinh a − asinh b = asinh(a √(1 + b²) − b √(1 + a²)), rationalised where a and b share a sign.
+    """
     end = start + step
     crossed = np.abs(end) * np.hypot(1, start), np.abs(start) * np.hypot(1, end)
     apart = crossed[0] + crossed[1]

@@ -14,8 +14,9 @@ from quadmix.integration.quadrature.lattice_quantiles import quantile_on_grid
 from quadmix.integration.target import Nodes, Target
 from quadmix.progress import batches
 
-_FINE = 8
-_FAR_DIGITS = (40, 30, 20, 10)  # by the number of outer axes
+_FINE = 8  # a draw treats the interpolated density as constant over this fraction of a step: an eighth
+# `far_nodes` leave out 10^−digits, for 0, 1, 2 and more outer axes: each axis multiplies the cost of reach.
+_FAR_DIGITS = (40, 30, 20, 10)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Grid:
         return Nodes(nodes.points, nodes.centre, nodes.inner, nodes.weights / nodes.weights.sum())
 
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
+        """Each quantity's quantiles by `quantile_on_grid`, halving the worst axis until `tol` is met.
+
+        Returns (quantities, probabilities) on the scale of the links, and the largest error in sds.
+        """
         found = np.empty((len(self.mean), len(probabilities)))
         errors = np.full(found.shape, np.inf)
 
@@ -62,6 +67,7 @@ class Grid:
                 cut = quantile_on_grid(
                     cells, nodes.weights, links, probabilities[todo], tol, steady[todo], only_inner
                 )
+                # The derivative of exp or tanh carries an error in the link over to the quantity.
                 slope = (
                     np.exp(cut.values) if target.quantities.positive[quantity] else np.cosh(cut.values) ** -2
                 )
@@ -71,6 +77,8 @@ class Grid:
                     cut.values[better],
                     error[better],
                 )
+                # Halving a step cuts a smooth integrand's error by far more than 30. A smaller gain suggests
+                # a kink, so the quantile is tried again along a `steady` axis.
                 stalled = scaled & ~steady[todo] & (error > before[todo] / 30)
                 before[todo], steady[todo[stalled]] = error, True
                 todo, worst = todo[error > tol], cut.errors[error.argmax()]
@@ -86,12 +94,17 @@ class Grid:
         return found, float(errors.max(initial=0.0))
 
     def far_nodes(self, target: Target) -> tuple[Nodes, float]:
+        """The lattice grown until it cuts off only 10^−`_FAR_DIGITS`, and a bound on what it does cut off."""
         lattice = Lattice(target, self.frame, self.cells, self.error)
         goal = 10.0 ** -_FAR_DIGITS[min(len(self.frame.axes), 3)]
         cut_off = lattice.spread(goal)[0]
         return lattice.nodes, max(cut_off, goal)
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
+        """Draws from the density interpolated between nodes: each axis given those before, the inner last.
+
+        Batches keep the temporary arrays to about 4e6 numbers (32 MB).
+        """
         frame, cells = self.frame, np.empty((count, self.cells.shape[1]))
         box = np.sqrt(scatter(self.cells, self.every_node.weights.sum(axis=1)))
         for rows in batches(
@@ -113,9 +126,13 @@ class Grid:
 
 
 def _draw_along(amplitude: Floats, uniform: Floats) -> tuple[Floats, Floats]:
-    """Draw along the second axis of (1 or draws, n, ...) root densities. Returns the root densities left.
+    """Draw one coordinate by inverting its marginal distribution function, and condition on it.
 
-    The root of the density is interpolated, as it is smoother than the density and its square is positive.
+    The density is the square of the sinc interpolant of `amplitude`, its square root at the nodes: the root
+    is smoother than the density, and its square cannot be negative.
+
+    `amplitude` is (1 or draws, n, ...) and `uniform` is (draws,). Returns (draws,) fractional node numbers
+    along the axis of length n, and (draws, ...) the interpolated amplitudes there.
     """
     size, count = amplitude.shape[1], len(uniform)
     flat = amplitude.reshape(len(amplitude), size, -1)
@@ -129,39 +146,51 @@ def _draw_along(amplitude: Floats, uniform: Floats) -> tuple[Floats, Floats]:
     cell = (edges < wanted[:, None]).sum(axis=1)
     row = np.arange(count) % len(density)
     index = (cell + 1 - (edges[row, cell] - wanted) / np.maximum(density[row, cell], 1e-300)) / _FINE
-    left = np.sinc(index[:, None] - np.arange(size))[:, None] @ flat
-    return index, left.reshape(count, *amplitude.shape[2:])
+    conditional = np.sinc(index[:, None] - np.arange(size))[:, None] @ flat
+    return index, conditional.reshape(count, *amplitude.shape[2:])
 
 
 def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
-    """Integrate over a lattice that starts around the modes."""
+    """Integrate by the trapezoid rule, on a lattice that starts around the modes and adapts to `tol`.
+
+    The constants mainly set the cost, as `Lattice.converge` grows and refines the first lattice.
+    """
     size = len(target.start)
     digits = np.log(1 / tol)
-    # A little finer than a Gaussian needs. With one costly axis, nodes are cheap enough to spend more.
+    # On a standard Gaussian a step h errs by 2 exp(−2π² / h²), so h ≈ 4.4 / √digits would do. This is about
+    # half of that, as the error is judged from every second node. The power lies between a Gaussian's 1/2 and
+    # the 1 of a density that is analytic only in a strip. One axis alone can afford finer steps.
     step = (2.95 if size > 1 else 2.62) / (digits + 1.5) ** 0.625
     origin, shear, widths = _orientation(modes, target.quantities.together)
-    # A log scale's density falls more steeply to the right, the more so the wider it is.
+    # A log scale's density falls more steeply to the right, the more so the wider it is, so the finest steps
+    # are moved that way: by 0.3 widths at a width of 0.1.
     skew = 3 * widths**2 * target.quantities.positive[:size]
     centres = np.array([mode.point - origin for mode in modes]) + skew
-    axes = tuple(  # a nearly Gaussian axis needs no finer steps than a Gaussian does
+    # A nearly Gaussian axis takes steps up to 18% longer. They stay nearly even for 4 or 5 widths, which
+    # hold the bulk of the mass.
+    axes = tuple(
         Axis(centre, width, step * (1 + 0.18 * sharpness(width)), 4.0 if size > 1 else 5.0)
         for centre, width in zip(centres.T, widths.T, strict=True)
     )
     inner, ends = None, (0, 0)
     if target.has_inner:
+        # Log sigma is nearly Gaussian: at this step every second node alone errs by about `tol`. The range
+        # ends where a Gaussian has fallen to tol · e⁻⁵, and 15% further on the heavier, right side.
         inner = Axis(np.zeros(1), np.ones(1), 2.3 / np.sqrt(digits + 1.5), stretch=8.0)
         low, high = inner.index(np.sqrt(2 * digits + 10) * np.array([-1.0, 1.15]))
         ends = (int(np.floor(low)), int(np.ceil(high)))
-    depth = digits + {1: 6, 2: 5}.get(size, 7)  # how far the log density must fall
+    # How far the log density must fall: the margin is for second moments, which weigh the tails more.
+    depth = digits + {1: 6, 2: 5}.get(size, 7)
     frame = Frame(origin, shear, axes, inner, ends)
-    seeds = [_around(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
+    seeds = [_starting_cells(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(
         target, frame, seeds[0] if len(seeds) == 1 else np.unique(np.vstack(seeds), axis=0), tol
     )
     error = lattice.converge()
 
     influence = lattice.moments.influence
-    kept, loss = _sufficient(lattice, max(tol - error, 0.0) / (10 if size < 3 else 3))
+    # Thinning may spend a tenth of the tolerance that is left, or a third from three axes on.
+    kept, loss = _thinned(lattice, max(tol - error, 0.0) / (10 if size < 3 else 3))
     error += loss
     rivals = inner is not None and bool(influence @ np.exp(lattice.values.rival[:, 2]) > tol)
     mean, sd = lattice.moments[:2]
@@ -179,11 +208,13 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     )
 
 
-def _sufficient(lattice: Lattice, allowance: float) -> tuple[Ints, float]:
-    """The nodes that the coefficients need, and the error of leaving out the others.
+def _thinned(lattice: Lattice, allowance: float) -> tuple[Ints, float]:
+    """The indices of the nodes that the coefficients need, and the error of leaving out the others.
 
-    The steps are fine enough to prove convergence along each axis. A staggered half or quarter of the nodes
-    is as sparse along no direction, and usually gives the same sums.
+    The least influential nodes go first, up to half of `allowance`. Then two sublattices are tried: the nodes
+    whose indices all have one parity (body-centred), and those whose indices have an even sum (checkerboard).
+    Both alias at higher frequencies than a doubled step does. One is taken if it moves the scales' means and
+    sds by at most `allowance`, and holds its share of the mass to within a half.
     """
     cells, found = lattice.cells, lattice.moments
     order = np.argsort(found.influence)
@@ -196,18 +227,22 @@ def _sufficient(lattice: Lattice, allowance: float) -> tuple[Ints, float]:
         else []
     )
     for chosen in staggered:
-        own = weights * (chosen & heavy)
-        loss = 2 * float(np.abs(own @ found.tests[:, 1:] / max(own.sum(), 1e-300)).max())
-        if loss <= 2 * allowance and abs(own.sum() / chosen.mean() - 1) < 0.5:
+        kept_weights = weights * (chosen & heavy)
+        loss = 2 * float(np.abs(kept_weights @ found.tests[:, 1:] / max(kept_weights.sum(), 1e-300)).max())
+        if loss <= 2 * allowance and abs(kept_weights.sum() / chosen.mean() - 1) < 0.5:
             return np.flatnonzero(chosen & heavy), loss
     return np.flatnonzero(heavy), float(found.influence[~heavy].sum())
 
 
 def _orientation(modes: list[Mode], together: tuple[Ints, ...]) -> tuple[Floats, Floats, Floats]:
-    """The origin, the shear, and (modes, d) widths.
+    """The lattice's origin (d,) and shear (d, d), and each mode's widths (modes, d) along its axes.
 
-    Shear pays only on a strong correlation: it carries a long tail off its axis. Coordinates that go
-    `together` share an axis, along which each of their quantities rises steadily, as its quantiles need.
+    The shear is the Cholesky factor of the Laplace covariance, scaled to a unit diagonal. It carries a long
+    tail off its axis, so an entry is kept only if it exceeds 0.7 of its row's diagonal: in two dimensions, a
+    correlation over 0.57. Coordinates that go `together` share an axis, along which each of their quantities
+    rises steadily, as its quantiles need. With P a mode's precision,
+
+        width = (diag(shearᵀ P shear) + WIDEST⁻²)^−½
     """
     size = len(modes[0].point)
     shear = np.eye(size)
@@ -217,15 +252,20 @@ def _orientation(modes: list[Mode], together: tuple[Ints, ...]) -> tuple[Floats,
         shear = np.where(strong, root / np.diag(root), 0.0)
     for axes in together:
         shear[:, axes.min()] = np.isin(np.arange(size), axes)
-    bends = np.array([np.diag(shear.T @ mode.precision @ shear) for mode in modes])
-    return modes[0].point, shear, 1 / np.sqrt(bends + WIDEST**-2)
+    curvatures = np.array([np.diag(shear.T @ mode.precision @ shear) for mode in modes])
+    return modes[0].point, shear, 1 / np.sqrt(curvatures + WIDEST**-2)
 
 
-def _around(mode: Mode, frame: Frame, depth: float) -> Ints:
-    """The cells of an egg around the mode, reaching on each side as far as its scan stays high."""
+def _starting_cells(mode: Mode, frame: Frame, depth: float) -> Ints:
+    """(N, d) the node numbers within which the log density is expected to stay within `depth` of the mode's.
+
+    The region is an ellipsoid in node numbers, with a separate semi-axis on each side of the mode. Each is
+    the distance at which the mode's scan has fallen by `depth`, but at least the Laplace approximation's
+    √(2 depth) sds or one log unit, whichever is less.
+    """
     if not frame.axes:
         return np.zeros((1, 0), dtype=np.intp)
-    depth = max(depth, 6.0)
+    depth = max(depth, 6.0)  # a minor mode still gets √12 ≈ 3.5 sds
     spread = np.sqrt(np.diag(np.linalg.inv(frame.shear.T @ mode.precision @ frame.shear)))
     ranges, distance = [], np.zeros(())
     for number, axis in enumerate(frame.axes):
@@ -242,6 +282,7 @@ def _around(mode: Mode, frame: Frame, depth: float) -> Ints:
         )
         index = np.arange(int(np.floor(low)), int(np.ceil(high)) + 1)
         ranges.append(index[0])
+        # The extra 0.6 of a step keeps the nearest node inside, however short the semi-axis.
         reach = np.where(index < middle, middle - low, high - middle) + 0.6
         distance = np.add.outer(distance, ((index - middle) / reach) ** 2)
     cells: Ints = np.argwhere(distance <= 1) + ranges

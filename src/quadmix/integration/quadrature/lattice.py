@@ -7,12 +7,22 @@ import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.integration.quadrature.axis import Axis, error_along, sharpness, trapezoid_error, waves
-from quadmix.integration.target import REACH, Moments, Nodes, Target, Values, cost_of_rounding, moments
+from quadmix.integration.target import (
+    REACH,
+    Moments,
+    Nodes,
+    Target,
+    Values,
+    budget,
+    cost_of_rounding,
+    moments,
+)
 
-_MOST_CELLS = 3_000_000  # in the bounding box
-_MOST_NODES = 12_000_000  # outer times inner
-_LONGEST_AXIS = 2100
-_MOST_ROUNDS = 60
+# Limits on memory and time. At any of them the lattice stops, and reports the error that it has reached.
+_MOST_CELLS = 3_000_000  # in the bounding box, which is held densely: 24 MB for each array
+_MOST_NODES = 12_000_000  # outer times inner: 96 MB for each array
+_LONGEST_AXIS = 2100  # nodes; sinc interpolation along an axis takes the square of this
+_MOST_ROUNDS = 60  # of growth, which ends the pursuit of a tail that never falls
 
 
 @dataclass(frozen=True)
@@ -29,7 +39,10 @@ class Frame:
     inner_range: tuple[int, int]
 
     def locate(self, cells: Ints | Floats) -> tuple[Floats, Floats]:
-        """The points of (N, d) node numbers, and the logs of their trapezoid weights."""
+        """The points (N, d) of node numbers (N, d), and (N,) the logs of their trapezoid weights.
+
+        A weight is the product of the axes' spacings, as the shear has determinant 1.
+        """
         x, log_volume = np.empty(cells.shape), np.zeros(len(cells))
         for number, axis in enumerate(self.axes):
             x[:, number] = axis.place(cells[:, number])
@@ -37,7 +50,7 @@ class Frame:
         return self.origin + x @ self.shear.T, log_volume
 
     def inner_nodes(self, centre: Floats, width: Floats) -> tuple[Floats, Floats]:
-        """(N, I) inner coordinates, and the logs of their trapezoid weights."""
+        """The inner coordinates centre + width · x on each line, and their log trapezoid weights: (N, I)."""
         if self.inner is None:
             return np.zeros((len(centre), 1)), np.zeros((len(centre), 1))
         x = self.inner.place(np.arange(self.inner_range[0], self.inner_range[1] + 1))
@@ -45,7 +58,7 @@ class Frame:
         return inner, np.log(width)[:, None] + np.log(self.inner.spacing(x))
 
     def line_masses(self, target: Target, values: Values) -> tuple[Floats, Floats]:
-        """(N, I) inner coordinates, and the log of the density times the weight at each."""
+        """The inner coordinates on each line, and log(density · inner weight) at them: (N, I) each."""
         inner, log_step = self.inner_nodes(values.centre, values.width)
         if self.inner is None:
             return inner, values.log_density[:, None]
@@ -53,7 +66,7 @@ class Frame:
 
 
 def scatter(cells: Ints, values: Floats) -> Floats:
-    """(N, ...) values laid out in the bounding box of their cells, with zeros elsewhere."""
+    """Values (N, ...) as a dense array over the bounding box of their cells (N, d), with zeros elsewhere."""
     offsets = cells - cells.min(axis=0)
     box = np.zeros((*(offsets.max(axis=0) + 1), *values.shape[1:]))
     box[tuple(offsets.T)] = values if cells.shape[1] else values[0]
@@ -61,7 +74,11 @@ def scatter(cells: Ints, values: Floats) -> Floats:
 
 
 class Lattice:
-    """The nodes evaluated so far. `errors` has one entry for each axis, the inner one last."""
+    """The nodes evaluated so far, with their normalised weights and the moments that they give.
+
+    A cell is an outer node's d integer indices; a line is its inner nodes. Errors are in posterior sds, and a
+    node's influence is its weight in the second moments: see `Moments`. Axis number d is the inner one.
+    """
 
     nodes: Nodes
     moments: Moments
@@ -81,6 +98,7 @@ class Lattice:
 
     @property
     def rounding(self) -> float:
+        """The target's rounding error in posterior sds, summed over the nodes by their influence."""
         # Where a scale is tiny its own moments hardly notice, but the coefficients may be far off.
         weights, points = self.nodes.weights.sum(axis=1), self.nodes.points
         squares = (points - weights @ points) ** 2
@@ -90,18 +108,26 @@ class Lattice:
         )
 
     def converge(self) -> float:
-        """Grow and refine until the error is under `tol`, or no more can be done. Returns the error."""
+        """Grow and refine until the error is under `tol`, or no more can be done. Returns the error.
+
+        The error is the sum of the truncation and each axis's discretisation error. These are estimates, so
+        the aim is 0.75 of the goal; an axis under a tenth of the goal is not worth doubling the nodes for.
+        """
         while True:
             # Refining cannot get under the noise in the density itself.
             goal = max(self.tol, self.rounding)
             cut_off, inner_error = self.spread(goal)
             errors = np.array([*self._outer_errors(), inner_error])
-            rough = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
-            if errors.sum() + cut_off < 0.75 * goal or not any(self.halve(int(axis)) for axis in rough):
+            too_coarse = [axis for axis in np.argsort(errors)[::-1] if errors[axis] > goal / 10]
+            if errors.sum() + cut_off < 0.75 * goal or not any(self.halve(int(axis)) for axis in too_coarse):
                 return float(errors.sum()) + cut_off
 
     def spread(self, goal: float) -> tuple[float, float]:
-        """Grow until what is cut off is well under `goal`. Returns that, and the inner axis's own error."""
+        """Grow until the truncation error is under goal / 4 on the outer axes and goal / 10 on the inner.
+
+        Returns the truncation error, which is larger if a limit was met, and the inner axis's discretisation
+        error.
+        """
         size, rounds = self.cells.shape[1], 0
         while True:
             inner_cut, inner_error, widened = self._check_lines(goal / 10)
@@ -109,6 +135,7 @@ class Lattice:
                 continue
             outer_cut, frontier = self._frontier(goal / 4)
             rounds, self._rounds = rounds + 1, self._rounds + 1
+            # Longer strides follow a long tail in few rounds. From three axes on, each layer is costly.
             reach = np.full(size, min(1 + (rounds if size < 3 else rounds // 3), 8 if size < 3 else 3))
             if outer_cut <= goal / 4 or self._rounds > _MOST_ROUNDS or not self._grow(frontier, reach):
                 return inner_cut + outer_cut, inner_error
@@ -119,15 +146,16 @@ class Lattice:
         if axis == len(frame.axes):
             low, high = frame.inner_range
             return frame.inner is not None and self._set_inner(frame.inner.halved(), 2 * low, 2 * high)
-        lively = self.moments.influence > 1e-3 * self.tol / len(self.cells)
+        # New nodes go only beside these. All the others together hold under a thousandth of `tol`.
+        influential = self.moments.influence > 1e-3 * self.tol / len(self.cells)
         extent = np.ptp(self.cells, axis=0) + 1
-        if 2 * extent[axis] > _LONGEST_AXIS or not self._affords(int(lively.sum()), 2 * extent.prod()):
+        if 2 * extent[axis] > _LONGEST_AXIS or not self._affords(int(influential.sum()), 2 * extent.prod()):
             return False
         axes = tuple(old.halved() if number == axis else old for number, old in enumerate(frame.axes))
         along = (np.arange(len(axes)) == axis).astype(np.intp)
         self.frame, self.cells = replace(frame, axes=axes), self.cells * (1 + along)
         self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]
-        self._add(self._neighbours(lively, along))
+        self._add(self._neighbours(influential, along))
         return True
 
     def halved(self, axis: int) -> "Lattice | None":
@@ -137,14 +165,18 @@ class Lattice:
         return finer if finer.halve(axis) else None
 
     def _affords(self, more: int, box: int) -> bool:
+        """Whether `more` cells, in a bounding box of `box` cells, stay within the limits."""
         count = len(self.cells) + more
-        return count <= self.target.budget and box <= _MOST_CELLS and count * self._line_length <= _MOST_NODES
+        return (
+            count <= budget(self.target) and box <= _MOST_CELLS and count * self._line_length <= _MOST_NODES
+        )
 
     @property
     def _line_length(self) -> int:
         return self.frame.inner_range[1] - self.frame.inner_range[0] + 1
 
     def _add(self, cells: Ints) -> bool:
+        """Evaluate the target at those of the (N, d) cells that lie within `REACH`. False if none does."""
         points, log_volume = self.frame.locate(cells)
         near = (np.abs(points - self.target.start) <= REACH + 1).all(axis=1)
         if near.any():
@@ -156,6 +188,7 @@ class Lattice:
         return bool(near.any())
 
     def _weigh(self) -> None:
+        """Recompute the weights ∝ density · trapezoid weight, their log sum, and the moments."""
         points, log_volume, inner, masses = map(np.concatenate, zip(*self._parts, strict=True))
         self._parts = [(points, log_volume, inner, masses)]
         # The top comes off first, as adding the volume to a log density of a million would round it.
@@ -167,6 +200,7 @@ class Lattice:
         self.moments = moments(self.target, self.nodes)
 
     def _set_inner(self, axis: Axis, low: int, high: int) -> bool:
+        """Take the nodes `low` to `high` of a new inner axis on every line. False if they are too many."""
         if high - low > _LONGEST_AXIS or (high - low) * len(self.cells) > _MOST_NODES:
             return False
         self.frame = replace(self.frame, inner=axis, inner_range=(low, high))
@@ -175,7 +209,12 @@ class Lattice:
         return True
 
     def _check_lines(self, goal: float) -> tuple[float, float, bool]:
-        """What the inner axis cuts off, its trapezoid error, and whether it has just been widened."""
+        """The inner axis's truncation and discretisation errors, and whether it has just been widened.
+
+        Both are for each line's mass, mean and variance, averaged over the lines by influence. The range
+        grows by an eighth at an end whose truncation exceeds goal / 2, and out to four widths beyond any
+        second mode that matters. After widening the errors are returned as zero, and the caller asks again.
+        """
         axis, (low, high), nodes = self.frame.inner, self.frame.inner_range, self.nodes
         if axis is None:
             return 0.0, 0.0, False
@@ -187,12 +226,15 @@ class Lattice:
         # Lines count by their share of the second moments, each in units of its own spread.
         share = self.moments.influence / self.moments.influence.sum()
         tests = np.stack([along, along * distance, along * distance**2 / 2])
+        # Twice the last node's term stands for the tail: a geometric series that halves at each step.
         ends = 2 * share @ (tests[0] + tests[2])[:, [0, -1]]
 
+        # Second modes, by their mass times one plus their squared distance. Those that are ignored sum to at
+        # most a tenth of the goal.
         rival, values = self.values.rival, self.values
         gap = rival[:, 0] - values.centre
-        at_stake = share * np.exp(rival[:, 2]) * (1 + (np.expm1(gap) / values.width) ** 2)
-        rivals = at_stake > 0.1 * goal / len(share)
+        rival_influence = share * np.exp(rival[:, 2]) * (1 + (np.expm1(gap) / values.width) ** 2)
+        rivals = rival_influence > 0.1 * goal / len(share)
         wanted = [
             low - (high - low) // 8 * (ends[0] > goal / 2),
             high + (high - low) // 8 * (ends[1] > goal / 2),
@@ -204,10 +246,11 @@ class Lattice:
                 min(wanted[0], axis.index(place - 4 * size).min()),
                 max(wanted[1], axis.index(place + 4 * size).max()),
             ]
-            unseen = (axis.spacing(place) > 1.5 * size) | (
+            # Out of range, or under-resolved: a step of 1.5 widths already errs by 3e-4 on a Gaussian.
+            unresolved = (axis.spacing(place) > 1.5 * size) | (
                 axis.index(place).clip(low, high) != axis.index(place)
             )
-            missed = float(at_stake[rivals][unseen].sum())
+            missed = float(rival_influence[rivals][unresolved].sum())
         limit = axis.index(REACH / values.width.min())
         bounds = (
             int(np.floor(max(wanted[0], min(-limit, low)))),
@@ -221,15 +264,19 @@ class Lattice:
         return float(ends.sum()), float(share @ errors) + missed, False
 
     def _frontier(self, goal: float) -> tuple[float, Bools]:
-        """The influence that lies beyond the edge, and the nodes from which to look further."""
+        """The outer truncation error, and (N,) which edge nodes to grow from.
+
+        Beyond an edge node the tail is taken as geometric: influence · r / (1 − r), where r is its influence
+        over its inward neighbour's. The nodes that are not grown from account for at most goal / 4.
+        """
         offsets, influence = self.cells - self.cells.min(axis=0) + 1, self.moments.influence
         box = np.full(offsets.max(axis=0) + 2, -1.0)
         strides = np.array(box.strides, dtype=np.intp) // box.itemsize
         flat, places = box.reshape(-1), offsets @ strides
         flat[places] = influence
         before, after = flat[places - strides[:, None]], flat[places + strides[:, None]]
-        # A tail that goes on falling as it has is a geometric series; one that does not fall is suspect.
-        # Where the edge cuts several axes, the series along the steepest stands for them all.
+        # The 1.1 caps r, so a tail that does not fall counts as ten more nodes. Where the edge cuts several
+        # axes, the steepest stands for them all; 0.95 is above the cap, and only fills in for the others.
         ratios = influence / np.maximum(np.maximum(before, after), 1.1 * influence + 1e-300)
         at_edge = np.minimum(before, after) < 0
         ratio = np.where(at_edge, ratios, 0.95).min(axis=0, initial=0.95) * at_edge.any(axis=0)
@@ -244,7 +291,7 @@ class Lattice:
         return self._affords(len(cells), (np.ptp(self.cells, axis=0) + 1).prod()) and self._add(cells)
 
     def _neighbours(self, seeds: Bools, reach: Ints) -> Ints:
-        """The new cells within `reach` of the seeds."""
+        """The cells not yet evaluated within `reach` (d,) steps of the seeds (N,): a dilation by a box."""
         corner = self.cells.min(axis=0) - reach
         offsets = self.cells - corner
         wanted = np.zeros(offsets.max(axis=0) + reach + 1, dtype=bool)
@@ -259,6 +306,10 @@ class Lattice:
         return cells
 
     def _outer_errors(self) -> list[float]:
+        """Each outer axis's discretisation error in the mass, means and sds.
+
+        On a nearly Gaussian axis the trust rises to 1.7, short of the 2 of exactly geometric decay.
+        """
         if not self.frame.axes:
             return []
         tests = self.moments.tests * self.nodes.weights.sum(axis=1)[:, None]

@@ -15,17 +15,19 @@ from quadmix.integration.line_search import solve
 from quadmix.integration.quadrature.axis import error_along
 from quadmix.integration.quadrature.lattice import scatter
 
+# A line's distribution function is tabulated at quarter steps, where even its fastest wave has eight points
+# to a period, so that a local polynomial can interpolate it.
 _FINE = 4
-_ORDER = 8
+_ORDER = 8  # the points of each local polynomial: four on each side of the crossing
 
 
 class Cut(NamedTuple):
-    values: Floats
-    errors: Floats  # (quantiles, axes) what each axis's step costs
+    values: Floats  # (quantiles,)
+    errors: Floats  # (quantiles, axes) the error due to each axis's step, in the units of `values`
 
 
 def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
-    """Quantiles of sorted, weighted points."""
+    """Quantiles of (N,) weighted points, interpolated linearly with each at the middle of its weight."""
     order = np.argsort(values)
     ranks = np.cumsum(weights[order]) - weights[order] / 2
     quantiles: Floats = np.interp(probabilities * weights.sum(), ranks, values[order])
@@ -41,15 +43,18 @@ def quantile_on_grid(
     steady: Bools,
     only_inner: bool,
 ) -> Cut:
-    """Quantiles of `function`, given like `weights` at (N, I) nodes.
+    """The cuts c with P(function < c) = probability, for `function` and `weights` at (N, I) nodes.
 
-    A cut that grazes the lines leaves a kink for the other axes. So those marked `steady` take the axis on
-    which the function's least change is greatest, and not its typical change.
+    Each quantile integrates along the axis on which the function typically changes most near its cut. A cut
+    that grazes the lines leaves a kink for the other axes, so those marked `steady` (quantiles,) take the
+    axis on which the function's least change is greatest. `only_inner` forces the inner axis.
     """
     mean = float((weights * function).sum())
     sd = float(np.sqrt((weights * (function - mean) ** 2).sum()))
     function = (function - mean) / sd
     tail = min(probabilities.min(), 1 - probabilities.max())
+    # The start and the choice of axis need little accuracy, so they skip nodes under 1e-2 and 1e-3 of the
+    # heaviest; less for a quantile far in a tail.
     heavy = weights > 0.01 * weights.max() * tail
     starts = weighted_quantiles(function[heavy], weights[heavy], probabilities)
     mass, level = scatter(cells, weights), scatter(cells, function)
@@ -57,6 +62,7 @@ def quantile_on_grid(
 
     axes = [axis for axis in range(mass.ndim) if mass.shape[axis] > 1]
     changes, counted = np.zeros((len(starts), mass.ndim)), np.flatnonzero(mass > 1e-3 * mass.max() * tail)
+    # Each node's mass, under a kernel that is √0.1 ≈ 0.3 sds wide about the cut.
     near = mass.take(counted) / (0.1 + (level.take(counted) - starts[:, None]) ** 2) ** 2
     for axis in axes:
         slopes = np.gradient(level, axis=axis).take(counted)
@@ -67,6 +73,7 @@ def quantile_on_grid(
     chosen = np.where(only_inner, mass.ndim - 1, changes.argmax(axis=1))
     for axis in np.unique(chosen):
         which = chosen == axis
+        # The lines that are dropped hold at most 2% of `tol`, relative to the tail's probability.
         values[which], errors[which] = _Lines(mass, level, axis, 0.02 * tol * tail).quantiles(
             probabilities[which], starts[which], tol
         )
@@ -74,7 +81,12 @@ def quantile_on_grid(
 
 
 class _Lines:
-    """The lattice as lines along one axis."""
+    """The lattice as lines along one axis, each with the integral of its sinc interpolant.
+
+    For masses m_k, the mass below the fractional node number x is F(x) = Σ_k m_k (1/2 + Si(π (x − k)) / π).
+    `mass` and `level`, the function's value, are dense over the bounding box; `level` is NaN where there is
+    no node. The lightest lines, which sum to at most `negligible`, are dropped.
+    """
 
     def __init__(self, mass: Floats, level: Floats, axis: int, negligible: float) -> None:
         self.axis, size = axis, mass.shape[axis]
@@ -95,14 +107,22 @@ class _Lines:
 
         steps = 0.5 + scipy.special.sici(np.pi * np.arange(-_FINE * size, _FINE * size) / _FINE)[0] / np.pi
         self.cumulative = mass @ steps[np.arange(_FINE * (size - 1) + 1) + _FINE * (size - index[:, None])]
-        # The interpolant is wrong by what lies beyond the highest frequency that the nodes can hold, which
-        # is less the faster the amplitudes fall.
-        waves = np.abs(mass @ np.exp(1j * np.pi * index[:, None] * [1.0, 0.9, 0.75])) + 1e-300
-        fall = (np.log(waves[:, 2] / np.maximum(waves[:, 0], waves[:, 1])) / (0.15 * np.pi)).clip(0.8, 4.0)
-        self.roughness = np.maximum(waves[:, 0], waves[:, 1] / 10) / (2.5 * np.pi * fall)
+        # F is wrong by the frequencies above π, which the nodes cannot hold. If the amplitude A decays there
+        # at the rate `fall`, as it does from 0.75 π to 0.9 π, they integrate to about A / (π · fall). The 2.5
+        # and the limits on the rate are empirical. A(0.9 π) / 10 guards against a chance zero of A(π).
+        amplitudes = np.abs(mass @ np.exp(1j * np.pi * index[:, None] * [1.0, 0.9, 0.75])) + 1e-300
+        fall = (
+            np.log(amplitudes[:, 2] / np.maximum(amplitudes[:, 0], amplitudes[:, 1])) / (0.15 * np.pi)
+        ).clip(0.8, 4.0)
+        self.aliasing = np.maximum(amplitudes[:, 0], amplitudes[:, 1] / 10) / (2.5 * np.pi * fall)
 
     def below(self, cuts: Floats) -> tuple[Floats, Floats, Floats]:
-        """(cuts, lines) the mass under each cut; and (cuts,) the density and the error of interpolating."""
+        """Each line's mass where the function is under each cut: a signed sum of F at its crossings.
+
+        A crossing is found by Newton's method on a local polynomial, or linearly on a run of under `_ORDER`
+        nodes. Returns (cuts, lines) the masses, (cuts,) the function's density, and (cuts,) the error of the
+        total mass from interpolating.
+        """
         under = self.level < cuts[:, None, None]
         crossed = under[:, :, :-1] != under[:, :, 1:]
         which, line, cell = np.unravel_index(np.flatnonzero(crossed), crossed.shape)
@@ -114,16 +134,17 @@ class _Lines:
         start = np.minimum(np.maximum(cell - order // 2 + 1, first), last - order + 1)[smooth]
         table = _differences(self.level, line[smooth], start, order)
         x, low, wanted = place[smooth] - start, cell[smooth] - start, cuts[which[smooth]]
-        for _ in range(4):
+        for _ in range(4):  # from the linear estimate, each step doubles the digits
             value, slope = _polynomial(table, x)
             step = (wanted - value) / np.where(slope == 0, np.inf, slope)
             x = np.minimum(np.maximum(x + step, low), low + 1)
         place[smooth], steepness[smooth] = x + start, np.maximum(np.abs(slope), steepness[smooth] / 4)
 
-        # The polynomial's last term bounds how far off the crossing is; a straight line may be off by much.
-        slip = np.full(len(cell), 0.05)
+        # How far off a crossing is, in steps: the polynomial's last term over its slope, or a nominal
+        # twentieth of a step for a straight line.
+        crossing_error = np.full(len(cell), 0.05)
         last_term = table[-1] * (x - np.arange(order - 1)[:, None]).prod(axis=0)
-        slip[smooth] = np.abs(last_term) / (np.abs(slope) + 1e-9)
+        crossing_error[smooth] = np.abs(last_term) / (np.abs(slope) + 1e-9)
 
         start = np.clip(
             (_FINE * place).astype(np.intp) - _ORDER // 2 + 1, 0, self.cumulative.shape[1] - _ORDER
@@ -131,32 +152,37 @@ class _Lines:
         partial, rate = _polynomial(_differences(self.cumulative, line, start, _ORDER), _FINE * place - start)
         masses = under[:, :, -1] * self.total
         np.add.at(masses.reshape(-1), which * len(self.total) + line, partial * np.sign(right - left))
-        errors = self.roughness[line] + slip.clip(max=0.5) * np.abs(rate) * _FINE / 2
-        density, error = (totals(which, own, len(cuts)) for own in (_FINE * rate / steepness, errors))
+        errors = self.aliasing[line] + crossing_error.clip(max=0.5) * np.abs(rate) * _FINE / 2
+        density, error = (totals(which, terms, len(cuts)) for terms in (_FINE * rate / steepness, errors))
         return masses, np.maximum(density, 1e-12), error
 
     def quantiles(self, probabilities: Floats, starts: Floats, tol: float) -> tuple[Floats, Floats]:
-        """The quantiles, and (quantiles, axes) the error that each axis adds."""
-        masses, (density, roughness) = np.empty((len(starts), len(self.total))), np.empty((2, len(starts)))
+        """Solve Σ_lines `below`(c) = probability by Newton's method from `starts`.
 
-        def miss(cuts: Floats, which: Ints) -> tuple[Floats, Floats]:
-            masses[which], density[which], roughness[which] = self.below(cuts)
+        Returns (quantiles,) the cuts, and (quantiles, axes) each axis's error in probability over the
+        density.
+        """
+        masses, (density, along_error) = np.empty((len(starts), len(self.total))), np.empty((2, len(starts)))
+
+        def residual(cuts: Floats, which: Ints) -> tuple[Floats, Floats]:
+            masses[which], density[which], along_error[which] = self.below(cuts)
             gap = masses[which].sum(axis=1) - probabilities[which]
             return gap, -gap / density[which]
 
         low, high = (np.full(len(starts), bound) for bound in (self.level.min(), self.level.max()))
-        cuts = solve(miss, starts, low, high, np.full(len(starts), min(0.03 * np.sqrt(tol), 10 * tol)))
+        # Newton's last step leaves about its square, so one of 0.03 √tol leaves a thousandth of `tol`.
+        cuts = solve(residual, starts, low, high, np.full(len(starts), min(0.03 * np.sqrt(tol), 10 * tol)))
         errors = np.zeros((len(cuts), len(self.shape)))
         for number, mass in enumerate(masses):
             box = np.zeros(self.shape)
             box.reshape(-1)[self.used] = mass - mass.sum() * self.total
             for axis in np.flatnonzero(np.array(self.shape) > 1):
                 errors[number, axis] = error_along(box[None], int(axis) + 1)
-        return cuts, np.insert(errors, self.axis, roughness, axis=1) / density[:, None]
+        return cuts, np.insert(errors, self.axis, along_error, axis=1) / density[:, None]
 
 
 def _differences(rows: Floats, row: Ints, start: Ints, order: int) -> Floats:
-    """Newton's coefficients of the polynomials through `order` values of some rows, from `start` on."""
+    """Newton's divided differences, at unit spacing, of rows[row, start : start + order]: (order, any)."""
     table: Floats = rows.take(row * rows.shape[1] + start + np.arange(order)[:, None])
     for degree in range(1, order):
         table[degree:] = (table[degree:] - table[degree - 1 : -1]) / degree
@@ -164,6 +190,7 @@ def _differences(rows: Floats, row: Ints, start: Ints, order: int) -> Floats:
 
 
 def _polynomial(table: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """The value and derivative at x of Σ_k table[k] · x (x − 1) ⋯ (x − k + 1), by Horner's rule."""
     value, slope = table[-1], np.zeros(len(x))
     for order in range(len(table) - 2, -1, -1):
         gap = x - order

@@ -15,6 +15,8 @@ _KNOTS = np.array([-4.0, -2.8, -1.7, -0.8, 0.0, 0.8, 1.7, 2.8, 4.0])
 _LEVELS = 1 / (1 + np.exp(-_KNOTS))
 _SCORES = np.concatenate([[-400.0], _KNOTS, [400.0]])
 _MOST_CLUSTERS = 8
+_EM_STEPS = 15  # the clusters only have to cover the sample, so they need not converge
+# The places of a slice through a mode, in widths: close near the top, and out to 12.
 _SLICE = 3 * np.sinh(np.linspace(-2.1, 2.1, 17))
 
 
@@ -38,11 +40,16 @@ class Component:
         return self.origin + x @ self.shear.T
 
     def log_density(self, points: Floats) -> Floats:
-        total = np.zeros(len(points))
-        for x, row in zip(np.linalg.solve(self.shear, (points - self.origin).T), self._table(), strict=True):
-            score = np.abs(np.interp(x, row, _SCORES))
-            slope = (np.diff(row) / np.diff(_SCORES))[np.searchsorted(row[1:-1], x)]
-            total -= score + 2 * np.log1p(np.exp(-score)) + np.log(slope)
+        """The logistic density of each margin's score s, exp(−|s|) / (1 + exp(−|s|))², times ds / dx."""
+        table, x = self._table(), np.linalg.inv(self.shear) @ (points - self.origin).T
+        slopes = np.diff(_SCORES) / np.diff(table, axis=1)
+        piece = np.zeros(x.shape, np.uint8)
+        for knot in table.T[1:-1, :, None]:
+            piece += (x > knot).view(np.uint8)
+        place = piece + slopes.shape[1] * np.arange(len(x))[:, None]
+        scores = np.abs(slopes.take(place) * x + (_SCORES[1:] - slopes * table[:, 1:]).take(place))
+        total: Floats = (np.log(slopes).take(place) - scores).sum(axis=0)
+        total -= 2 * np.log((1 + np.exp(-scores)).prod(axis=0))
         return total
 
 
@@ -65,7 +72,8 @@ class Proposal:
         joint = np.log(self.shares)[:, None] + [
             component.log_density(points) for component in self.components
         ]
-        total: Floats = np.logaddexp.reduce(joint, axis=0)
+        top = joint.max(axis=0)
+        total: Floats = top + np.log(np.exp(joint - top).sum(axis=0))
         return total
 
     def adapted(
@@ -78,39 +86,34 @@ class Proposal:
             power *= 0.85
         weights = weights**power / (weights**power).sum()
         count = int(np.clip(effective_size(weights) / (20 * size), 1, _MOST_CLUSTERS))
-        owned = [own for own in _clusters(points, weights, count, rng) if effective_size(own) > 2 * size] or [
-            weights
-        ]
-        components = tuple(_from_sample(target, points, own / own.sum()) for own in owned)
-        shares = _shares(np.array([own.sum() for own in owned]))
+        parts = [part for part in _clusters(points, weights, count, rng) if effective_size(part) > 2 * size]
+        parts, values = parts or [weights], target.quantities.values(target.links(points))
+        components = tuple(_from_sample(target, points, values, part / part.sum()) for part in parts)
+        shares = _shares(np.array([part.sum() for part in parts]))
         return Proposal(components + self.components, np.append(0.88 * shares, 0.12 * self.shares))
 
 
 def _clusters(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
     """(count, N) the weights shared among the Gaussians of a mixture, by expectation maximisation."""
     centred = points - weights @ points
-    white = (
-        centred
-        @ np.linalg.inv(
-            np.linalg.cholesky((centred.T * weights) @ centred + 1e-14 * np.eye(points.shape[1]))
-        ).T
-    )
-    seeds = white[rng.choice(len(white), count, replace=False, p=weights)]
-    logs = white @ seeds.T / 2
-    for _ in range(25 if count > 1 else 1):
-        owned = np.exp(logs - logs.max(axis=1, keepdims=True))
-        owned *= (weights / owned.sum(axis=1))[:, None]
-        for number, own in enumerate(owned.T + 1e-300):
-            gaps = white - own @ white / own.sum()
-            ridge = 1e-4 + 0.1 / effective_size(own)
-            root = np.linalg.cholesky((gaps.T * own) @ gaps / own.sum() + ridge * np.eye(white.shape[1]))
-            squares = ((gaps @ np.linalg.inv(root).T) ** 2).sum(axis=1)
-            logs[:, number] = np.log(own.sum()) - np.log(np.diag(root)).sum() - squares / 2
-    shared: Floats = owned.T
+    root = np.linalg.cholesky((centred.T * weights) @ centred + 1e-14 * np.eye(points.shape[1]))
+    white = np.linalg.inv(root) @ centred.T
+    logs = white[:, rng.choice(len(points), count, replace=False, p=weights)].T @ white / 2
+    for _ in range(_EM_STEPS if count > 1 else 1):
+        shared: Floats = np.exp(logs - logs.max(axis=0))
+        shared *= weights / shared.sum(axis=0)
+        for number, part in enumerate(shared + 1e-300):
+            gaps = white - (white @ part / part.sum())[:, None]
+            ridge = 1e-4 + 0.1 / effective_size(part)  # keeps a cluster of few points from collapsing
+            root = np.linalg.cholesky((gaps * part) @ gaps.T / part.sum() + ridge * np.eye(len(white)))
+            gaps = np.linalg.inv(root) @ gaps
+            squares = np.einsum("dn,dn->n", gaps, gaps)
+            logs[number] = np.log(part.sum()) - np.log(np.diag(root)).sum() - squares / 2
     return shared
 
 
 def effective_size(weights: Floats) -> float:
+    """Kish's: (Σ w)² / Σ w²."""
     return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
 
 
@@ -121,6 +124,7 @@ def first_proposal(target: Target, modes: list[Mode]) -> Proposal:
 
 
 def _shares(masses: Floats) -> Floats:
+    """In proportion to the masses, but about a twentieth at least, so that each component is tried."""
     shares: Floats = np.maximum(masses / masses.sum(), 0.05)
     return shares / float(shares.sum())
 
@@ -132,14 +136,14 @@ def _shear(covariance: Matrix, noise: float) -> Floats:
     return shear
 
 
-def _tilt(target: Target, axis: int, points: Floats, weights: Floats) -> Floats:
-    """Weights that also cover where the variance of the axis's quantity comes from."""
-    value = target.quantities.values(target.links(points))[:, axis]
+def _tilt(target: Target, axis: int, values: Floats, weights: Floats) -> Floats:
+    """Weights that also cover where the variance of one of the quantities' `values` (N, d) comes from."""
+    value = values[:, axis]
     if target.quantities.orders[axis] < 2:
         return weights
     square = (value - weights @ value / weights.sum()) ** 2
     tilted: Floats = weights * (
-        1 + _boldness(points) * square * weights.sum() / max(weights @ square, 1e-300)
+        1 + _boldness(values) * square * weights.sum() / max(weights @ square, 1e-300)
     )
     return tilted
 
@@ -150,6 +154,7 @@ def _boldness(points: Floats) -> float:
 
 
 def _from_slices(target: Target, mode: Mode) -> Component:
+    """Each margin is the density along a sheared axis through the mode, to the power 0.9 to widen it."""
     size = len(mode.point)
     shear = _shear(np.linalg.inv(mode.precision), 0.3)
     widths = np.minimum(np.diag(shear.T @ mode.precision @ shear) ** -0.5, 1.0)
@@ -163,20 +168,23 @@ def _from_slices(target: Target, mode: Mode) -> Component:
         root = np.sqrt(height.max() - height) * np.sign(np.arange(len(height)) - height.argmax())
         x = widths[axis] * fine
         density = np.exp(-0.9 * np.interp(fine, _SLICE, root) ** 2)
-        line = mode.point + x[:, None] * shear[:, axis]
+        line = target.quantities.values(target.links(mode.point + x[:, None] * shear[:, axis]))
         quantiles[axis] = weighted_quantiles(x, _tilt(target, axis, line, density), _LEVELS)
     return Component(mode.point, shear, quantiles)
 
 
-def _from_sample(target: Target, points: Floats, weights: Floats) -> Component:
+def _from_sample(target: Target, points: Floats, values: Floats, weights: Floats) -> Component:
+    """Each margin has the quantiles of a weighted sample, whose quantities are `values`."""
+    matter = np.flatnonzero(weights > 1e-3 / len(weights))  # the others hold under a thousandth
+    points, values, weights = points[matter], values[matter], weights[matter] / weights[matter].sum()
     origin = weights @ points
     centred = points - origin
     count = effective_size(weights)
     shear = _shear((centred.T * weights) @ centred, min(1 / np.sqrt(count), 0.5))
     quantiles = np.array(
         [
-            weighted_quantiles(x, _tilt(target, axis, points, weights), _LEVELS)
-            for axis, x in enumerate(np.linalg.solve(shear, centred.T))
+            weighted_quantiles(x, _tilt(target, axis, values, weights), _LEVELS)
+            for axis, x in enumerate(np.linalg.inv(shear) @ centred.T)
         ]
     )
     # Noise can bring two knots together, which would leave a gap beside them; no slope may be that small.

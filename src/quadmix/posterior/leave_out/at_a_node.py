@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.linalg.stacks import EPS, side_by_side
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
-from quadmix.solvers.linalg import EPS, side_by_side
 
 # For a batch of N outer and I inner nodes, (2, N, I, units): log densities when left out, and when left in.
 AtNodes: TypeAlias = Callable[[Conditional], Floats]
@@ -87,7 +87,7 @@ def in_blocks(layout: Layout, predictors: Combinations, held: HeldOut, parts: In
     slot = np.arange(len(parts)) - np.searchsorted(block, block)
     basis, combinations = _compressed(layout, predictors, held.root_weights(parts), block, slot)
     size = basis.shape[2]
-    functionals = restate(combinations, layout).within_blocks(size)
+    functionals = restate(combinations, layout)
     quadratic = held.quadratic(layout, predictors, parts, Blocks(block, slot, basis))
 
     def at(conditional: Conditional) -> Floats:
@@ -96,19 +96,19 @@ def in_blocks(layout: Layout, predictors: Combinations, held: HeldOut, parts: In
         )
         logs = []
         for sign, correction in zip((-1, 1), corrections, strict=True):
-            stretch = (1 + sign * EPS) * np.eye(size) + sign * leverage
-            direction, log_determinant = np.linalg.slogdet(stretch)
-            stretch[direction == 0] = np.eye(size)
-            solved = np.linalg.solve(stretch, slope[..., None])
-            gain = (slope[..., None, :] @ covariance @ solved)[..., 0, 0]
+            system = (1 + sign * EPS) * np.eye(size) + sign * leverage
+            determinant_sign, log_determinant = np.linalg.slogdet(system)
+            system[determinant_sign == 0] = np.eye(size)
+            solved = np.linalg.solve(system, slope[..., None])
+            quadratic_form = (slope[..., None, :] @ covariance @ solved)[..., 0, 0]
             # Near a leverage of one, what is left after the division is rounding.
-            sound = (
-                (direction > 0)
-                & (gain >= 0)
+            reliable = (
+                (determinant_sign > 0)
+                & (quadratic_form >= 0)
                 & (np.abs(solved).max(axis=(3, 4)) <= _MOST_AMPLIFIED * np.abs(slope).max(axis=3))
             )
-            log_density = correction + level + sign * (gain - log_determinant) / 2
-            logs.append(np.where(sound | (sign > 0), log_density, np.nan))
+            log_density = correction + level + sign * (quadratic_form - log_determinant) / 2
+            logs.append(np.where(reliable | (sign > 0), log_density, np.nan))
         return np.stack(logs)
 
     return at
@@ -129,7 +129,11 @@ def touched(predictors: Combinations, block: Ints) -> tuple[Matrix, Ints, Ints, 
 def _compressed(
     layout: Layout, predictors: Combinations, root: Floats, block: Ints, slot: Ints
 ) -> tuple[Floats, Combinations]:
-    """QR of each block's weighted design: Q (blocks, longest block, d), and R as d combinations."""
+    """The QR factorisation of each block's weighted design, on the columns that the block involves.
+
+    Returns Q (blocks, longest block, d), and the rows of R as d combinations x for each block. `root`,
+    `block` and `slot` are (parts,): the root weights, and the positions as in `Blocks`.
+    """
     entries, owner, column, pair = touched(predictors, block)
     place, fixed = np.arange(len(owner)) - np.searchsorted(owner, owner), predictors.fixed.shape[1]
     matrix = np.zeros((block[-1] + 1, slot.max() + 1, max(fixed + place.max(initial=-1) + 1, 1)))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
+from quadmix.linalg.stacks import EPS
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Observed
 from quadmix.posterior.leave_out.at_a_node import AtNodes, Blocks, Quadratic
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
-from quadmix.solvers.linalg import EPS
 
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _ROUNDING = 1e3 * EPS  # the relative error of a predictor's mean, after the sums that make it
@@ -41,9 +41,10 @@ class GaussianRows:
         return self.first
 
     def singly(self, layout: Layout, predictors: Combinations, parts: Ints) -> AtNodes:
-        """With residual e, noise s² and leverage h, a row left out has e / (1 − h) ~ N(0, s² / (1 − h)).
+        """The closed-form leave-one-out density of each row, and its posterior predictive density.
 
-        Left in, e ~ N(0, s² (1 + h)).
+        With residual e, noise variance s² and leverage h = var(predictor) / s², they are N(e / (1 − h); 0, s²
+        / (1 − h)) and N(e; 0, s² (1 + h)). The first is NaN where 1 − h is only rounding.
         """
         functionals, y, precision = restate(predictors, layout), self.y[parts], self.precision[parts]
 
@@ -64,7 +65,11 @@ class GaussianRows:
     def quadratic(
         self, layout: Layout, predictors: Combinations, parts: Ints, blocks: Blocks
     ) -> Callable[[Conditional, Floats, Floats], Quadratic]:
-        """For weighted outcomes y, |y − Q x|² = |y − Q Qᵀ y|² + |Qᵀ y − x|². In units of σ, H is I."""
+        """Each block's Gaussian log likelihood, as a `Quadratic` in x / σ, for which H = I.
+
+        For weighted outcomes y, |y − Q x|² = |y − Q Qᵀ y|² + |Qᵀ y − x|², and the first term is computed
+        once.
+        """
         basis, copies = blocks.basis, self.copies[parts]
         offset = 0.0 if predictors.offset is None else predictors.offset
         y = blocks.padded(self.root_weights(parts) * (self.y[parts] - offset))

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 import numpy as np
-import scipy
 
 from quadmix.arrays import Floats, Ints
 from quadmix.integration.shorten import shorten
@@ -21,13 +20,11 @@ from quadmix.solvers.conditional import Conditional, Solver
 from quadmix.solvers.layout import Layout
 
 # A short rule is a few of the nodes, reweighted to give what the whole rule gives for some units, the probes.
-_PROBES = 48
+_PROBES = 48  # each gives two features, so a short rule has at most 97 nodes
 _ROUNDS = 4  # of short rules, each for the units that the last one did not serve
-_FEWEST_NODES = 500  # a shorter rule than this is not worth shortening
-_PROBE_ERROR, _SERVED = (
-    1e-6,
-    3e-6,
-)  # relative errors of a density: asked on the probes, and accepted on others
+_FEWEST_NODES = 500  # a rule under about five times the longest short one is not worth shortening
+# Relative errors of a density: asked on the probes, and accepted on units that the rule was not fitted to.
+_PROBE_ERROR, _SERVED = 1e-6, 3e-6
 _AFFORDABLE = 30_000_000  # numbers, or about a second's work
 _HELD, _MADE, _MADE_AT_ONCE = 4e6, 2e6, 1e6  # numbers in memory: densities, a node's work, and a batch's
 # A score is unreliable if leaving the unit out puts this share of the posterior on the lightest nodes. At the
@@ -55,10 +52,12 @@ class OnNodes(Protocol):
 
 
 def score(posterior: OnNodes, densities: Callable[[Ints], AtNodes], count: int, cost: float) -> Scores:
-    """The harmonic mean over the nodes of each unit's density left out, and the mean of that left in.
+    """Each unit's log density left out, −log Σ w / p_out, and left in, log Σ w · p_in, over the nodes.
 
-    `densities` serves any of the `count` units, and `cost` is the numbers that it makes for a unit and node.
-    With many units each moves the scales little, so most are scored on a short rule.
+    `densities` gives log p_out and log p_in at the nodes for any of the `count` units, and `cost` is the
+    numbers that it makes for a unit and node. With many units each moves the scales little, so most are
+    scored on a short rule (see `shorten`); those whose error estimate stays too large get every node.
+    Unreliable units are scored again on nodes that reach further, if that is affordable.
     """
     nodes = posterior.rule.nodes
     size, limit = nodes.weights.size, float(np.clip(10 * posterior.tol, *_FRINGE_SHARES))
@@ -77,9 +76,11 @@ def score(posterior: OnNodes, densities: Callable[[Ints], AtNodes], count: int, 
             yield units[some], found.reshape(2, rule.weights.size, -1)
 
     def in_full(units: Ints, rule: Nodes = nodes, missing: float = posterior.tol / 10) -> list[Floats]:
-        """Score on a rule that leaves out the mass `missing`.
+        """Fill in the units' scores and reliability, on every node of a rule that omits the mass `missing`.
 
-        For probes, returns what is averaged over its average: arrays (nodes, units).
+        Without a unit the nodes have weights ∝ w / p_out. The fringe, the lightest nodes up to the mass
+        `missing`, stands for what lies beyond the rule. For at most `_PROBES` units, returns the reliable
+        ones' 1 / p_out and p_in over their means, as features for `shorten`: arrays (nodes, units).
         """
         weights, features = rule.weights.ravel(), []
         order = np.argsort(weights)
@@ -90,39 +91,45 @@ def score(posterior: OnNodes, densities: Callable[[Ints], AtNodes], count: int, 
             found[0][lost] = -np.inf
             with np.errstate(divide="ignore", invalid="ignore"):
                 terms = found + np.log(weights)[:, None]
-                totals = scipy.special.logsumexp(terms, axis=1)
-                moved = np.exp(terms[0] - totals[0])
+                top = np.nan_to_num(terms.max(axis=1), neginf=0.0)
+                terms -= top[:, None]
+                sums = np.exp(terms, out=terms).sum(axis=1)
+                totals, reweighted = top + np.log(sums), terms[0] / sums[0]
                 totals[0] -= np.log1p(-(weights @ lost))
             scores.left_out[some], scores.left_in[some] = -totals[0], totals[1]
-            thinned = (moved**2).sum(axis=0) > _MOST_THINNED * (weights**2).sum()
-            beyond = ~(moved[fringe].sum(axis=0) <= limit)
+            thinned = np.einsum("nu,nu->u", reweighted, reweighted) > _MOST_THINNED * (weights**2).sum()
+            beyond = ~(reweighted[fringe].sum(axis=0) <= limit)
             scores.unreliable[some] = beyond | thinned | (weights @ lost > limit)
             if len(units) <= _PROBES:
-                sound = ~scores.unreliable[some]
-                features += list(np.exp(found[:, :, sound] - totals[:, None, sound]))
+                reliable = ~scores.unreliable[some]
+                features += list(np.exp(found[:, :, reliable] - totals[:, None, reliable]))
         return features
 
-    left, errors = np.arange(count), np.zeros(count)
+    pending, errors = np.arange(count), np.zeros(count)
     for _ in range(_ROUNDS):
-        if len(left) < 4 * _PROBES or len(left) * size * cost < _AFFORDABLE or size < _FEWEST_NODES:
+        # The probes need every node, so a round is run only if they are at most a quarter of the units.
+        if len(pending) < 4 * _PROBES or len(pending) * size * cost < _AFFORDABLE or size < _FEWEST_NODES:
             break
-        left = left[np.argsort(errors[left], kind="stable")]
-        probes = left[np.linspace(0, len(left) - 1, _PROBES).astype(np.intp)]
-        few, null_rules = shorten(nodes, np.arange(size), np.hstack(in_full(probes)), _PROBE_ERROR)
+        pending = pending[np.argsort(errors[pending], kind="stable")]
+        # Spread evenly from the easiest unit to the hardest, by the last round's errors.
+        probes = pending[np.linspace(0, len(pending) - 1, _PROBES).astype(np.intp)]
+        if not (features := np.hstack(in_full(probes))).size:
+            break
+        few, null_rule = shorten(nodes, np.arange(size), features, _PROBE_ERROR)
         short, sums = few.weights[:, 0], np.empty((2, count))
-        for units, found in logs(left, few):
+        for units, found in logs(pending, few):
             top = found.max(axis=1)
             with np.errstate(invalid="ignore", divide="ignore"):
                 ratios = np.exp(found - top[:, None])
                 sums[:, units] = top + np.log(short @ ratios)
-                relative = np.abs(null_rules @ ratios / (short @ ratios))
+                relative = np.abs(null_rule @ ratios / (short @ ratios))
                 errors[units] = np.nan_to_num(relative.max(axis=0), nan=np.inf)
-        left = np.setdiff1d(left, probes)
-        served = (errors[left] < _SERVED) & np.isfinite(sums[:, left]).all(axis=0)
-        scores.left_out[left[served]] = -sums[0, left[served]]
-        scores.left_in[left[served]] = sums[1, left[served]]
-        left = left[~served]
-    in_full(left)
+        pending = np.setdiff1d(pending, probes)
+        served = (errors[pending] < _SERVED) & np.isfinite(sums[:, pending]).all(axis=0)
+        scores.left_out[pending[served]] = -sums[0, pending[served]]
+        scores.left_in[pending[served]] = sums[1, pending[served]]
+        pending = pending[~served]
+    in_full(pending)
     if 0 < len(unreliable := np.flatnonzero(scores.unreliable)) * size * cost < _AFFORDABLE:
         in_full(unreliable, *posterior.rule.far_nodes(posterior.solver))
     return scores

@@ -21,7 +21,7 @@ from quadmix.solvers.layout import Layout
 from quadmix.solvers.propagation.tilted import Sites, tilt
 
 _LEAST_VARIANCE = 1e-12  # of a predictor, as in the solver: a row of zeros has none
-_LEAST_STRETCH = 1e-9  # one less a part's leverage, which is rounding below this
+_LEAST_RATIO = 1e-9  # of the precisions without and with a part, 1 − leverage; below this it is rounding
 
 
 class _Parts(NamedTuple):
@@ -33,11 +33,16 @@ class _Parts(NamedTuple):
     corrections: tuple[Floats, Floats]  # what the sites miss of the log density, left out and left in
 
     def log_density(self, sign: int) -> Floats:
-        """sign · log E[site^sign] under the predictor's marginal, corrected: left out (−1) or in (+1)."""
-        stretch = np.maximum(1 + sign * self.sites.precision * self.variance, _LEAST_STRETCH)
-        gain = self.sites.slope(self.mean) ** 2 * self.variance / stretch
+        """s · log E[site^s] plus its correction, left out (s = −1) or left in (+1): (parts, N).
+
+        For the predictor's marginal N(m, v), the site's precision τ, and the slope g of its log at m,
+
+            s · log E[site^s] = log site(m) + s · (g² v / (1 + s τ v) − log(1 + s τ v)) / 2
+        """
+        ratio = np.maximum(1 + sign * self.sites.precision * self.variance, _LEAST_RATIO)
+        quadratic_form = self.sites.slope(self.mean) ** 2 * self.variance / ratio
         level = self.corrections[sign > 0] + self.sites.log_density(self.mean)
-        logs: Floats = level + sign * (gain - np.log(stretch)) / 2
+        logs: Floats = level + sign * (quadratic_form - np.log(ratio)) / 2
         return logs
 
 
@@ -105,24 +110,34 @@ class SiteRows:
         return at
 
     def _at(self, conditional: Conditional, functionals: Functionals, parts: Ints) -> _Parts:
-        """The parts' sites, marginals and corrections at the nodes."""
+        """The parts' sites, marginals and corrections at the nodes.
+
+        A part's site is its cell's to the power (part's size / cell's size). With Z_s from `log_mass`, the
+        corrections are log Z₀ − log Z₋₁ left out and log Z₁ − log Z₀ left in, plus the part's log constant.
+        """
         assert conditional.sites is not None
         mean, variance = (values[:, 0].T for values in functionals.gaussians(conditional))
         variance = np.maximum(variance, _LEAST_VARIANCE)
-        whole = Sites(*conditional.sites[:2, self.cell[parts]])
+        whole = Sites(
+            conditional.sites.precision[self.cell[parts]], conditional.sites.shift[self.cell[parts]]
+        )
         cells, leaving = self.cells.take(self.cell[parts]), self.likelihood.take(parts)
         share = (leaving.size / cells.size)[:, None]
         sites = Sites(share * whole.precision, share * whole.shift)
         mean = mean - cells.origin[:, None]
 
         def log_mass(sign: int) -> Floats:
-            """The tilted mass of the cell with the part taken out (−1), as it is (0), or in twice (1)."""
-            moved = variance / np.maximum(1 + sign * sites.precision * variance, _LEAST_STRETCH)
+            """log Z_s: the cell's tilted mass with the part taken out (−1), as it is (0), or in twice (1).
+
+            The marginal, the cell's site and the cell's likelihood each take the part's factor to the power
+            s.
+            """
+            new_variance = variance / np.maximum(1 + sign * sites.precision * variance, _LEAST_RATIO)
             return tilt(
                 cells.times(leaving, sign),
                 Sites((1 + sign * share) * whole.precision, (1 + sign * share) * whole.shift),
-                mean + sign * moved * sites.slope(mean),
-                np.sqrt(moved),
+                mean + sign * new_variance * sites.slope(mean),
+                np.sqrt(new_variance),
             ).log_mass
 
         present, constants = log_mass(0), self.log_constants[parts, None]

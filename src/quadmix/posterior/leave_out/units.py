@@ -11,7 +11,8 @@ from quadmix.posterior.interface import Observed, Scores
 from quadmix.posterior.leave_out.at_a_node import AtNodes, HeldOut, in_blocks, touched
 from quadmix.posterior.leave_out.over_nodes import OnNodes, score
 
-_WIDEST_BLOCK = 500  # the side of the system that is solved for each block at each node
+# The largest side of the system that is solved for each block at each node: about 1e8 operations a solve.
+_WIDEST_BLOCK = 500
 
 
 def score_rows(posterior: OnNodes, observed: Observed, held: HeldOut) -> Scores:
@@ -40,7 +41,7 @@ def score_blocks(posterior: OnNodes, observed: Observed, held: HeldOut, blocks: 
         )
     order, starts = np.argsort(blocks, kind="stable"), np.cumsum(lengths) - lengths
     scores = Scores(np.empty(len(lengths)), np.empty(len(lengths)), np.empty(len(lengths), dtype=bool))
-    # Blocks of like size go together, as a batch is padded to its longest.
+    # Blocks within a factor of two in length go together, as a batch is padded to its longest.
     sizes = np.log2(lengths).astype(np.intp)
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)

@@ -83,29 +83,6 @@ def _rank(values: Floats) -> int:
     return int(min((values > _NULL * values[0]).sum(), *(np.flatnonzero(cliff)[:1] + 1), len(values)))
 
 
-def of_adjacency(adjacency: Matrix) -> Floats:
-    """The precision is the graph's Laplacian, under a sum of zero in each piece.
-
-    Each piece but the largest also has a level of variance 1, which is all that an island has.
-    """
-    blocks = []
-    pieces = _pieces(adjacency)
-    mainland = _largest(pieces)
-    for number, piece in enumerate(pieces):
-        if len(piece) == 1:
-            blocks.append((piece, np.ones((1, 1))))
-            continue
-        weights = adjacency[piece][:, piece].toarray()
-        laplacian = np.diag(weights.sum(axis=1)) - weights
-        # The density sees only differences, so pin the last area at zero and then centre.
-        root = np.eye(len(piece), len(piece) - 1)
-        root[:-1] = linalg.solve_triangular(linalg.cholesky(laplacian[:-1, :-1]), root[:-1])
-        root -= root.mean(axis=0)
-        level = np.ones((len(piece), 1))
-        blocks.append((piece, _scaled(root) if number == mainland else _cut_off(root, weights.sum(), level)))
-    return _joined(blocks)
-
-
 def _cut_off(root: Floats, trace: float, free: Floats) -> Floats:
     """A piece other than the largest, from its precision's trace and the root of its pseudo-inverse.
 

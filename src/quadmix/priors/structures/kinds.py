@@ -5,14 +5,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from quadmix.arrays import Floats
 from quadmix.design.frames.labels import joined, near_matches, plain, texts
 from quadmix.design.request import AtLeast, GivenLevels
 from quadmix.errors import PriorError, warn
-from quadmix.priors.structures import bases, structure_input
+from quadmix.priors.structures import bases, intrinsic, structure_input
+from quadmix.priors.structures.intrinsic import Precision
 from quadmix.priors.structures.walk_order import listed_positions, natural_positions
+from quadmix.threads import all_blas_threads
 from quadmix.wording import listing
 
 
@@ -98,7 +99,7 @@ class RandomWalk:
         1 takes independent steps from level to level. 2 takes independent steps in the slope, which gives
         a smooth curve. Its linear trend is kept, with the same prior variance as the bends around it.
     levels : sequence, optional
-        All levels in order, those without data included; up to 5,000. By default the data's levels, where
+        All levels in order, those without data included; up to 100,000. By default the data's levels, where
         their order is clear: numbers, dates, a categorical, or labels such as "5-9" and "10-14".
         Numbers and dates are spaced by their values, and other labels equally.
 
@@ -137,7 +138,7 @@ class ICAR:
     Parameters
     ----------
     neighbours : dict, pairs or matrix
-        Up to 5,000 areas, as a dict from each area to a list of all its neighbours; a list or two-column
+        Up to 100,000 areas, as a dict from each area to a list of all its neighbours; a list or two-column
         data frame of pairs, each in either or both directions; or a symmetric adjacency matrix, whose
         entries may be weights. A data frame's labels are the levels. Without labels, a matrix's rows
         follow the data's levels, as `design_matrices(...).levels` lists them.
@@ -163,6 +164,13 @@ class ICAR:
 
 
 Structure: TypeAlias = Covariance | Penalty | RandomWalk | ICAR
+# A sparse precision, or a (levels, rank) basis such that the effects are basis @ z, with z ~ N(0, sd² I).
+StructuredPrior: TypeAlias = Precision | Floats
+# A basis loses no digits, but is dense. A walk of up to this many levels is always held as one,
+_SHORT_WALK = 300
+# and so is one within the dense limit whose `Precision.rounding` is over this many times `tol`: the sparse
+# solver's refinement leaves about a hundredth of it. A shorter walk than this may not get that solver.
+_ROUGH_WALK, _SPARSE_WALK = 50.0, 700
 
 
 def structure_levels(structure: Structure) -> pd.Index | None:
@@ -194,19 +202,32 @@ def _leaves_out_islands(structure: Structure) -> bool:
     return isinstance(structure, ICAR) and structure._from_pairs
 
 
-def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
-    """A (levels, rank) matrix such that the effects of `levels` are `basis @ z`, with z ~ N(0, sd² I)."""
+def _walk(positions: Floats, order: int, tol: float) -> StructuredPrior:
+    if len(positions) > _SHORT_WALK:
+        precision = intrinsic.of_walk(positions, order)
+        allowed = _ROUGH_WALK * tol * (1.0 if len(positions) > _SPARSE_WALK else 0.01)
+        if precision.rounding < allowed or len(positions) > structure_input.MAX_DENSE_LEVELS:
+            return precision
+    with all_blas_threads(len(positions) ** 3):
+        return bases.of_random_walk(positions, order)
+
+
+def structured_prior(structure: Structure, levels: pd.Index, tol: float = 0.0) -> StructuredPrior:
+    """The prior of the effects of `levels`, over their sd, in a form that is good to `tol` if any is."""
     own = structure_levels(structure)
     structure_input.check_size(len(levels), type(structure).__name__)
+    basis: StructuredPrior
     if isinstance(structure, RandomWalk):
         positions = natural_positions(levels) if own is None else listed_positions(own)
-        basis = bases.of_random_walk(positions, structure.order)
+        basis = _walk(positions, structure.order, tol)
     elif isinstance(structure, Covariance):
-        basis = bases.of_covariance(structure.K)
+        with all_blas_threads(len(levels) ** 3):
+            basis = bases.of_covariance(structure.K)
     elif isinstance(structure, Penalty):
-        basis = bases.of_penalty(structure.L)
+        with all_blas_threads(len(levels) ** 3):
+            basis = bases.of_penalty(structure.L)
     else:
-        basis = bases.of_adjacency(structure.neighbours)
+        basis = intrinsic.of_map(structure.neighbours)
     if own is None:
         if len(basis) != len(levels):
             raise PriorError(
@@ -223,7 +244,8 @@ def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
             "has none, give the map as a dict, with [] for an island."
         )
         rows[rows < 0] = len(basis) + np.arange(len(unlisted))
-        basis = linalg.block_diag(basis, np.eye(len(unlisted)))
+        assert isinstance(basis, Precision)
+        basis = basis.with_islands(len(unlisted))
     elif len(unlisted):
         remedy = (
             "A matrix without column names has the levels 0, 1, ...: give it as a data frame with the "
@@ -232,4 +254,7 @@ def structure_basis(structure: Structure, levels: pd.Index) -> Floats:
             else "Add them to it, or write the labels alike."
         )
         raise PriorError(f"{structure!r} lacks the levels {listing(unlisted)}. {remedy}")
-    return basis[rows]
+    if isinstance(basis, Precision) and len(rows) < len(basis):  # a matrix group with some of the levels
+        structure_input.check_size(len(basis), f"{type(structure).__name__} on some of its levels")
+        basis = basis.root()
+    return basis.take(rows) if isinstance(basis, Precision) else basis[rows]

@@ -11,17 +11,20 @@ from quadmix.arrays import Floats, Matrix
 from quadmix.errors import PriorError
 from quadmix.wording import listing, shown
 
-MAX_LEVELS = 5_000
-_MAX_ENTRIES = 4 * MAX_LEVELS**2
+MAX_DENSE_LEVELS = 5_000
+MAX_SPARSE_LEVELS = 100_000
+_MAX_ENTRIES = 4 * MAX_DENSE_LEVELS**2
+_READ_DENSELY = 1_000  # the side up to which a sparse matrix is checked as a dense one
 # Matrices often come through single precision or a text file.
 _ROUNDING = 1e-6
 
 
 def check_size(levels: int, owner: str) -> None:
-    """A structure's basis is dense, so its memory grows with the square of the levels."""
-    if levels > MAX_LEVELS:
+    """Maps and walks are sparse. The memory of any other structure grows with the square of its levels."""
+    most = MAX_SPARSE_LEVELS if owner in ("ICAR", "RandomWalk") else MAX_DENSE_LEVELS
+    if levels > most:
         raise PriorError(
-            f"{owner} has {levels:,} levels, and the limit for a structure is {MAX_LEVELS:,}. "
+            f"{owner} has {levels:,} levels, and its limit is {most:,}. "
             "Merge levels, or give this group no structure."
         )
 
@@ -55,7 +58,7 @@ def matrix_and_columns(value: Any, owner: str) -> tuple[Floats, pd.Index | None]
         raise PriorError(f"The rows of the matrix of {owner} differ in length. Make them equal.") from None
     if len(shape) != 2 or 0 in shape:
         raise PriorError(f"{owner} needs a matrix with rows and columns, and was given the shape {shape}.")
-    check_size(shape[1], owner)
+    check_size(shape[1], f"The dense matrix of {owner}" if owner == "ICAR" else owner)
     if shape[0] * shape[1] > _MAX_ENTRIES:
         raise PriorError(
             f"The matrix of {owner} is {shape}; the limit is {_MAX_ENTRIES:,} entries. Drop rows."
@@ -99,13 +102,17 @@ def square_matrix(value: Any, owner: str) -> tuple[Floats, pd.Index | None]:
     sds = np.sqrt(np.abs(matrix.diagonal()))
     uneven = np.abs(matrix - matrix.T) > _ROUNDING * np.maximum(np.outer(sds, sds), np.abs(matrix))
     if uneven.any():
-        i, j = np.argwhere(uneven)[0]
-        a, b = _name(labels, i), _name(labels, j)
-        raise PriorError(
-            f"The matrix of {owner} holds {matrix[i, j]:g} at ({a}, {b}) but {matrix[j, i]:g} at ({b}, {a}). "
-            "Make it symmetric."
-        )
+        row, column = np.argwhere(uneven)[0]
+        raise _not_symmetric(matrix, row, column, labels, owner)
     return (matrix + matrix.T) / 2, labels
+
+
+def _not_symmetric(matrix: Matrix, i: int, j: int, labels: pd.Index | None, owner: str) -> PriorError:
+    a, b = _name(labels, i), _name(labels, j)
+    return PriorError(
+        f"The matrix of {owner} holds {matrix[i, j]:g} at ({a}, {b}) but {matrix[j, i]:g} at ({b}, {a}). "
+        "Make it symmetric."
+    )
 
 
 def _as_text(labels: pd.Index) -> pd.Index:
@@ -148,7 +155,10 @@ def adjacency(neighbours: Any) -> tuple[Matrix, pd.Index | None, bool]:
         matrix = _linked(pairs, labels)
         matrix = matrix.maximum(matrix.T)
     else:
-        dense, labels = square_matrix(neighbours, "ICAR")
+        large = min(getattr(neighbours, "shape", ()), default=0) > _READ_DENSELY and sparse.issparse(
+            neighbours
+        )
+        dense, labels = (_sparse_square(neighbours), None) if large else square_matrix(neighbours, "ICAR")
         if dense.min() < 0:
             raise PriorError(
                 f"The matrix of ICAR holds {dense.min():g}. Give the adjacency matrix, with 1 or a positive "
@@ -161,17 +171,33 @@ def adjacency(neighbours: Any) -> tuple[Matrix, pd.Index | None, bool]:
     return sparse.csr_array(upper + upper.T), labels, pairs is not None
 
 
+def _sparse_square(value: Matrix) -> Matrix:
+    """A large sparse matrix of neighbours, checked as `square_matrix` checks a dense one."""
+    check_size(value.shape[0], "ICAR")
+    if len(set(value.shape)) > 1 or value.dtype.kind not in "biuf":
+        raise PriorError(
+            f"The matrix of ICAR is {value.shape} of {value.dtype}. Give a square matrix of numbers."
+        )
+    matrix = sparse.csr_array(value).astype(float)
+    if not np.isfinite(matrix.data).all():
+        raise PriorError("The matrix of ICAR holds a missing or infinite value. Give finite numbers.")
+    rows, columns = (abs(matrix - matrix.T) > _ROUNDING * abs(matrix)).nonzero()
+    if len(rows):
+        raise _not_symmetric(matrix, rows[0], columns[0], None, "ICAR")
+    return (matrix + matrix.T) / 2
+
+
 def _from_lists(neighbours: Any) -> tuple[Matrix, pd.Index]:
     check_size(len(neighbours), "ICAR")
     labels = _labels(neighbours.keys(), "ICAR")
-    pairs = []
+    known, pairs = set(neighbours.keys()), []
     for area, own in neighbours.items():
-        if isinstance(own, Mapping) or not pd.api.types.is_list_like(own):
+        if not isinstance(own, list) and (isinstance(own, Mapping) or not pd.api.types.is_list_like(own)):
             raise PriorError(
                 f"In ICAR the neighbours of {area!r} are {own!r:.80}. Give a list; [] for an island."
             )
         for other in own:
-            if not pd.api.types.is_hashable(other) or other not in labels:
+            if not pd.api.types.is_hashable(other) or (other not in known and other not in labels):
                 raise PriorError(
                     f"In ICAR {area!r} has the neighbour {other!r:.80}, which has no list of its own. "
                     "Correct the label or add its list; or give pairs, which need only one direction."

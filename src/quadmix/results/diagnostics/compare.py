@@ -8,6 +8,7 @@ import pandas as pd
 from quadmix.arrays import Ints
 from quadmix.design.coding.encoder import Encoder
 from quadmix.errors import DataError, QuadmixError
+from quadmix.progress import as_work
 from quadmix.results.diagnostics.loo import error_of_sum
 from quadmix.results.fit import Fit
 from quadmix.results.parameters import flat_priors
@@ -16,6 +17,7 @@ from quadmix.results.record import Record
 from quadmix.wording import shown
 
 
+@as_work
 def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
     """Rank models of the same rows by how well they predict each row when it is left out.
 

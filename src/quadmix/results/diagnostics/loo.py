@@ -9,7 +9,6 @@ from quadmix.arrays import Floats
 from quadmix.design.rows import Indexed, Rows
 from quadmix.errors import AccuracyWarning, DataError, warn
 from quadmix.posterior.interface import Observed
-from quadmix.progress import showing
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.record import Record
 from quadmix.wording import listing
@@ -51,18 +50,17 @@ def leave_out(record: Record, rows: Rows, index: pd.Index, group: str | None) ->
         rows, record.family.sizes(rows), lambda some: Cells(record, some, no_new_levels).combinations()
     )
     counts = observed.copies
-    with showing(None):
-        if group is None:
-            scores, kind = record.posterior.leave_out(observed), "rows"
-        else:
-            term = next(number for number, term in enumerate(record.terms) if term.factor == group)
-            if not isinstance(factor := rows.groups[term], Indexed):
-                raise DataError(
-                    f"A row can belong to several columns of {group!r}, so it has no levels to leave out."
-                )
-            present, level = np.unique(factor.codes, return_inverse=True)
-            scores, kind = record.posterior.leave_out(observed, level), f"levels of {group!r}"
-            index, counts = record.terms[term].levels[present].rename(group), np.ones(len(present))
+    if group is None:
+        scores, kind = record.posterior.leave_out(observed), "rows"
+    else:
+        term = next(number for number, term in enumerate(record.terms) if term.factor == group)
+        if not isinstance(factor := rows.groups[term], Indexed):
+            raise DataError(
+                f"A row can belong to several columns of {group!r}, so it has no levels to leave out."
+            )
+        present, level = np.unique(factor.codes, return_inverse=True)
+        scores, kind = record.posterior.leave_out(observed, level), f"levels of {group!r}"
+        index, counts = record.terms[term].levels[present].rename(group), np.ones(len(present))
     if scores.unreliable.any():
         warn(
             f"For {scores.unreliable.sum():,} of the {kind} ({listing(index[scores.unreliable])}), "

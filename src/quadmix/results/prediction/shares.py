@@ -5,7 +5,8 @@ expected outcome at the area's mean design row, its guide, whose posterior the m
 draws get wrong about the guide is taken out of the share, which removes most of the Monte Carlo error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,8 @@ from quadmix.families.links import Link
 from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.results.estimates import expected_moments, warn_of_heavy_tails
 from quadmix.results.prediction.census import Census
-from quadmix.results.prediction.simulation import Simulation
+from quadmix.results.prediction.simulation import Block, Simulation
+from quadmix.threads import in_parallel, worth_threads
 
 _AREA_DRAWS = 1 << 22  # numbers held at once
 _MOST_FROM_ONE_DRAW = 0.1  # of a variance. Past this, the sd would differ by 5% without that draw.
@@ -45,7 +47,8 @@ def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) ->
 def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice, Floats]]:
     """One run of areas after another, with (areas, draws) of their shares."""
     link = simulation.record.family.link_function
-    inverse_link = link.rough_inverse if simulation.seed is None else link.inverse
+    rough = simulation.seed is None and np.isfinite(link.bounds[1])
+    inverse_link = link.rough_inverse if rough else link.inverse
     positions, inverse = census.cells.distinct()
     shape = (len(census.index), len(positions))
     shares = sparse.csr_array((census.shares, (census.areas, inverse)), shape=shape)
@@ -57,15 +60,35 @@ def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice,
         used = np.flatnonzero(np.diff(run.indptr))
         used = used[np.argsort(run.indices[run.indptr[used]], kind="stable")]
         run, out = run[:, used], np.zeros((run.shape[0], simulation.count))
-        weights: dict[int, tuple[Ints, Matrix]] = {}
-        for block in simulation.cells(census.cells.take(positions[used])):
-            if block.rows.start not in weights:
-                part = run[:, block.rows]
-                areas: Ints = np.unique(part.indices).astype(np.intp)
-                weights[block.rows.start] = areas, part[areas]
-            areas, matrix = weights[block.rows.start]
-            out[areas, block.draws] += matrix @ inverse_link(block.values)
+        add = partial(_summed, run, {}, inverse_link)
+        tasks = simulation.tasks(census.cells.take(positions[used]), rough)
+        for draws, sums in in_parallel(add, tasks, worth_threads(5.0 * len(used) * simulation.count)):
+            out[:, draws] += sums
         yield slice(start, start + len(out)), np.clip(out, *link.bounds, out=out)
+
+
+def _summed(
+    shares: Matrix,
+    known: dict[tuple[int, int], tuple[Ints, Matrix]],
+    inverse_link: Callable[[Floats], Floats],
+    blocks: Iterator[Block],
+) -> tuple[slice, Floats]:
+    """Which draws the blocks are, and (areas, draws) `shares` (areas, cells) times the expected outcomes.
+
+    `known` keeps the areas and shares of each run of cells for the next batch of draws.
+    """
+    sums, draws = np.zeros((shares.shape[0], 0)), slice(0)
+    for block in blocks:
+        outcomes = inverse_link(block.values)
+        if (key := (block.rows.start, block.rows.stop)) not in known:
+            part = shares[:, block.rows]
+            areas: Ints = np.unique(part.indices).astype(np.intp)
+            known[key] = areas, part[areas].astype(outcomes.dtype)
+        if not sums.size:
+            sums, draws = np.zeros((len(sums), outcomes.shape[1])), block.draws
+        areas, matrix = known[key]
+        sums[areas] += matrix @ outcomes
+    return draws, sums
 
 
 def _guided(

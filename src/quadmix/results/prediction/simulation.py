@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,14 +15,15 @@ from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.frames.labels import texts
 from quadmix.design.rows import Term
 from quadmix.errors import QuadmixError
-from quadmix.posterior.interface import BALANCED_DRAWS, Combinations, Draws
+from quadmix.posterior.interface import BALANCED_DRAWS, KEPT_DRAWS, Combinations, Draws
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.record import Record
 
 Seed: TypeAlias = int | np.random.Generator | None
 
-_BLOCK = 1 << 16  # numbers that stay in the processor's cache
+_BLOCK = 1 << 17  # numbers that stay in the processor's cache
 _NEW_NUMBERS = 1 << 22
+_MOST_SINGLE = 50.0  # the sum of the sizes of a predictor's terms, at which single precision errs by 3e-6
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -41,7 +44,6 @@ class Simulation:
     record: Record
     count: int
     seed: int | None  # None for the posterior's balanced draws
-    kept: tuple[Draws, ...] = ()  # those, if they are few enough to hold
 
     @classmethod
     def random(cls, record: Record, count: int, seed: Seed) -> "Simulation":
@@ -54,38 +56,54 @@ class Simulation:
 
     @classmethod
     def balanced(cls, record: Record) -> "Simulation":
-        small = BALANCED_DRAWS * record.starts[-1] <= _NEW_NUMBERS
-        return cls(record, BALANCED_DRAWS, None, tuple(record.posterior.balanced_draws()) if small else ())
+        return cls(record, BALANCED_DRAWS, None)
 
     def noise(self) -> np.random.Generator:
         """A generator for residual noise, independent of the parameters' draws."""
         return np.random.default_rng([self.seed or 0, 1])
 
     def batches(self) -> Iterator[tuple[slice, Draws]]:
-        posterior, start = self.record.posterior, 0
-        rng = np.random.default_rng([self.seed or 0, 2])
-        drawn = posterior.balanced_draws() if self.seed is None else posterior.draws(self.count, rng)
-        for batch in self.kept or drawn:
+        start, small = 0, self.count * self.record.starts[-1] <= KEPT_DRAWS
+        for batch in self._kept if small else self._drawn():
             yield slice(start, start + len(batch.sigma)), batch
             start += len(batch.sigma)
 
+    def _drawn(self) -> Iterator[Draws]:
+        posterior, rng = self.record.posterior, np.random.default_rng([self.seed or 0, 2])
+        return posterior.balanced_draws() if self.seed is None else posterior.draws(self.count, rng)
+
+    @cached_property
+    def _kept(self) -> list[Draws]:
+        return list(self._drawn())
+
     def cells(self, cells: Cells) -> Iterator[Block]:
         """Draws of each cell's linear predictor."""
+        return chain.from_iterable(self.tasks(cells))
+
+    def tasks(self, cells: Cells, rough: bool = False) -> Iterator[Iterator[Block]]:
+        """`cells` in parts that threads can share: each is one batch of draws, for one chunk of the cells.
+
+        If `rough`, predictors are summed in single precision wherever that leaves five decimals.
+        """
         most = max(_NEW_NUMBERS // self.count, 1)
         new_levels = sum(len(labels) for labels in cells.new_levels if labels is not None)
         for part, chunk in cells.chunks(most) if new_levels > most else cells.chunks():
-            yield from self._blocks(chunk.combinations(), cells.new_levels, part.start)
+            yield from self._tasks(chunk.combinations(), cells.new_levels, part.start, rough)
 
     def matrix(self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...]) -> Floats:
         """(combinations, draws)."""
         out = np.empty((len(combinations), self.count))
-        for block in self._blocks(combinations, new_levels, 0):
+        for block in chain.from_iterable(self._tasks(combinations, new_levels, 0)):
             out[block.rows, block.draws] = block.values
         return out
 
-    def _blocks(
-        self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...], first: int
-    ) -> Iterator[Block]:
+    def _tasks(
+        self,
+        combinations: Combinations,
+        new_levels: tuple[pd.Index | None, ...],
+        first: int,
+        rough: bool = False,
+    ) -> Iterator[Iterator[Block]]:
         """Draws of the combinations, whose rows are numbered from `first`."""
         used = {
             t: _used_levels(self.record.terms[t], g)
@@ -98,24 +116,35 @@ class Simulation:
             (thin if sparse.issparse(matrix) else dense).append(matrix)
         left = np.hstack(dense)
         right: Matrix = sparse.csr_array(sparse.hstack(thin)) if thin else None
+        largest = np.abs(left).max(axis=0, initial=0.0)
+        if rough and thin and np.isin(right.data, (-1, 0, 1)).all():
+            right = right.astype(np.float32)
+        elif thin:
+            rough = False
 
-        parts: list[tuple[slice, Matrix]] = []
-        for draws, batch in self.batches():
+        def blocks(draws: slice, batch: Draws, parts: list[tuple[slice, Matrix]]) -> Iterator[Block]:
             on_left = [batch.fixed.T]
             on_right: list[Floats] = []
             for t, (levels, matrix) in used.items():
                 effects = self._effects(t, levels, new_levels[t], draws, batch)
                 (on_right if sparse.issparse(matrix) else on_left).append(effects)
             by_left, by_right = np.vstack(on_left), np.vstack(on_right) if on_right else None
-            # Slicing a sparse matrix is slow, so the first batch's slices serve them all.
-            parts = parts or _cut(len(combinations), max(_BLOCK // len(batch.sigma), 32), right)
+            single = rough and (largest @ np.abs(by_left)).max() < _MOST_SINGLE
+            kind: Any = np.float32 if single else np.float64
+            by_left, by_right = by_left.astype(kind), by_right if by_right is None else by_right.astype(kind)
             for rows, thin_rows in parts:
-                values = left[rows] @ by_left
+                values: Matrix = left[rows].astype(kind) @ by_left
                 if thin_rows is not None:
                     values += thin_rows @ by_right
                 if combinations.offset is not None:
                     values += combinations.offset[rows, None]
                 yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.sigma)
+
+        parts: list[tuple[slice, Matrix]] = []
+        for draws, batch in self.batches():
+            # Slicing a sparse matrix is slow, so the first batch's slices serve them all.
+            parts = parts or _cut(len(combinations), max(_BLOCK // len(batch.sigma), 32), right)
+            yield blocks(draws, batch, parts)
 
     def _effects(self, t: int, levels: Ints, new: pd.Index | None, draws: slice, batch: Draws) -> Floats:
         """(levels · size, s): the effects of the sorted `levels`, of which the last may be new."""

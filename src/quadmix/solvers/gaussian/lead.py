@@ -1,148 +1,55 @@
-"""Eliminating the lead. With Ψ = Λ Λᵀ the covariance of a level's effects over σ², and M_j its coordinates,
+"""What the Gaussian solver asks of the lead: the group terms that it integrates out first.
 
-    S = W + Σ_j M_jᵀ (I + R_j Ψ R_jᵀ)⁻¹ M_j,        log det = Σ_j log det(I + R_j Ψ R_jᵀ)
-
-is the Woodbury identity as a sum of positive terms. Levels with the same R_j are summed beforehand.
+That leaves a quadratic form S in the K other coefficients and the outcome.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
-from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.arrays import Floats
 from quadmix.solvers.conditional import LeadEffects
-from quadmix.solvers.linalg import (
-    block_product,
-    dense,
-    in_blocks,
-    invert_blocks,
-    is_sparse,
-    level_pairs,
-    ridge_blocks,
-    scale_rows,
-)
-
-_MOST_TABLE = 25_000_000
 
 
-def joint_root(roots: list[Floats], count: int) -> Floats:
-    """(N, q, q) the block diagonal root of the terms that make up the lead."""
-    if len(roots) == 1:
-        return roots[0]
-    ends = np.cumsum([0, *(root.shape[1] for root in roots)])
-    joint = np.zeros((count, ends[-1], ends[-1]))
-    for root, start, stop in zip(roots, ends[:-1], ends[1:], strict=True):
-        joint[:, start:stop, start:stop] = root
-    return joint
+class Eliminated(NamedTuple):
+    """The lead integrated out at N nodes."""
+
+    sums: Floats  # (N, K + 1, K + 1) S; or from a careful lead, (N, any, K + 1) rows that square to it
+    log_determinant: Floats  # (N,) of the effects' posterior precision over their prior's
+    loss: Floats  # (N,) how many times the rounding error has been magnified
+    sizes: Floats  # (N, K + 1) at which the diagonal of S was rounded
+    effects: Callable[[], LeadEffects | None]  # which the density alone does not need
 
 
-@dataclass(frozen=True)
-class Lead:
-    roots: Floats  # (q, q, classes) the distinct R_j
-    classes: Ints  # (J,)
-    rows: Matrix  # (K + 1, q J) the M_jᵀ, dense or CSC
-    within: Floats  # (K + 1, K + 1)
-    root: Floats | None  # rows whose cross-products are `within`, where those lose too many digits
+class Lead(Protocol):
+    @property
+    def exact(self) -> "Lead":
+        """Itself, or the lead that it interpolates."""
 
-    @classmethod
-    def grouped(cls, roots: Floats, rows: Matrix, within: Floats, root: Floats | None) -> "Lead":
-        keys = roots.reshape(len(roots) ** 2, roots.shape[2])
-        order = np.lexsort(keys) if len(keys) > 1 else np.argsort(keys.ravel())
-        starts = np.ones(len(order), dtype=bool)
-        starts[1:] = (np.diff(keys[:, order], axis=1) != 0).any(axis=0)
-        classes = np.empty(len(order), dtype=np.intp)
-        classes[order] = np.cumsum(starts) - 1
-        return cls(roots[:, :, order[starts]], classes, rows, within, root)
+    @property
+    def effect_count(self) -> int: ...
 
-    @cached_property
+    @property
+    def is_careful(self) -> bool:
+        """Whether it keeps a square root of S, which loses half as many digits."""
+
+    @property
     def totals(self) -> Floats:
-        """(K + 1,) each column's sum of squares."""
-        totals: Floats = np.diag(self.within) + (self.rows * self.rows).sum(axis=1)
-        return totals
+        """(K + 1,) each other column's sum of squares."""
 
-    @cached_property
-    def _counts(self) -> Floats:
-        return np.bincount(self.classes).astype(float)
+    @property
+    def within(self) -> Floats:
+        """(K + 1, K + 1) the cross-products of what the lead's columns leave of the others."""
 
-    @cached_property
-    def _table(self) -> Matrix | None:
-        """(q² classes, (K + 1)²) the sums of M_j[a] M_j[b]ᵀ by class; None if it would be too large."""
-        size, _, count = self.roots.shape
-        width, levels = len(self.within), len(self.classes)
-        if is_sparse(self.rows):
-            pairs = level_pairs(self.rows, size)
-            kinds = (np.arange(size**2)[:, None] * count + self.classes).ravel()
-            return (
-                None
-                if pairs is None
-                else in_blocks(np.ones((len(kinds), 1)), kinds, size**2 * count).T.tocsr() @ pairs
-            )
-        if count * (size * width) ** 2 > _MOST_TABLE:
-            return None
-        flat = np.ascontiguousarray(self.rows.reshape(width * size, levels).T)
-        sums = in_blocks(flat, self.classes, count).T @ flat
-        return sums.reshape(count, width, size, width, size).transpose(2, 4, 0, 1, 3).reshape(-1, width**2)
+    @property
+    def footprint(self) -> int:
+        """Roughly how many numbers an elimination makes for each node."""
 
-    def _scaled(self, root: Floats) -> Floats:
-        """(q, q, N, classes) the R_j Λ."""
-        if root.shape[1] == 1:
-            return root[None, None, :, 0] * self.roots[:, :, None]
-        return root.transpose(2, 0, 1)[None] @ self.roots[:, None]
+    @property
+    def cost(self) -> float:
+        """Roughly the nanoseconds that it takes for each node."""
 
-    def eliminate(self, root: Floats) -> tuple[Floats, Floats, Floats]:
-        """(N, K + 1, K + 1) the S for each Λ (N, q, q), (N,) the log determinant, and the digits lost."""
-        count, size = root.shape[:2]
-        if not len(self.classes):
-            return np.tile(self.within, (count, 1, 1)), np.zeros(count), np.ones(count)
-        scaled = self._scaled(root)
-        inverse, log_determinant, loss = invert_blocks(block_product(scaled, scaled.swapaxes(0, 1)))
-        if self._table is not None:
-            sums = inverse.transpose(2, 0, 1, 3).reshape(count, -1) @ self._table
-        else:
-            parts = [self.rows[:, a * len(self.classes) : (a + 1) * len(self.classes)] for a in range(size)]
-            pairs = [(a, b) for a in range(size) for b in range(size)]
-            sums = np.array(
-                [
-                    sum(
-                        dense(parts[a] @ scale_rows(parts[b].T, inverse[a, b, node, self.classes]))
-                        for a, b in pairs
-                    )
-                    for node in range(count)
-                ]
-            )
-        sums = sums.reshape(count, *self.within.shape)
-        sums += self.within
-        return sums, log_determinant @ self._counts, loss.max(axis=1)
+    def eliminate(self, roots: list[Floats], count: int) -> Eliminated:
+        """At `count` nodes, given each of its terms' (N, q, q) root of the prior covariance over σ²."""
 
-    def eliminate_rows(self, root: Floats) -> tuple[Floats, Floats, Floats]:
-        """As `eliminate`, but (N, any, K + 1) rows whose cross-products are S."""
-        assert self.root is not None
-        count, size = root.shape[:2]
-        inverse = ridge_blocks(self._scaled(root).swapaxes(0, 1))[0]
-        coordinates = dense(self.rows).reshape(len(self.within), size, len(self.classes)).T
-        rows = (inverse.transpose(2, 3, 1, 0)[:, self.classes] @ coordinates).reshape(
-            count, -1, len(self.within)
-        )
-        log_determinant = -2 * np.log(np.einsum("aanc->anc", inverse)).sum(axis=0) @ self._counts
-        return (
-            np.concatenate([np.tile(self.root, (count, 1, 1)), rows], axis=1),
-            log_determinant,
-            np.ones(count),
-        )
-
-    def effects(self, root: Floats) -> LeadEffects:
-        scaled, blocks = self._scaled(root), root.transpose(1, 2, 0)[..., None]
-        if len(scaled) > 1 and self.roots.shape[2] > 8:
-            # Squaring the blocks is three times as fast as rotating them, where it costs no digits.
-            inverse, _, loss = invert_blocks(block_product(scaled.swapaxes(0, 1), scaled))
-            if loss.max() < 100:
-                spread = block_product(blocks, inverse)
-                gain = -block_product(spread, scaled.swapaxes(0, 1))
-                return LeadEffects(
-                    self.classes, gain, block_product(spread, blocks.swapaxes(0, 1)), self.rows
-                )
-        inverse, seen = ridge_blocks(scaled)
-        spread = block_product(blocks, inverse)
-        variance = block_product(spread, spread.swapaxes(0, 1))
-        return LeadEffects(self.classes, -block_product(spread, seen), variance, self.rows)
+    def gram(self, span: Floats) -> Floats:
+        """The cross-products of the fitted values along m directions (m, effects + K + 1): (m, m)."""

@@ -1,4 +1,13 @@
-"""Eliminating the k coefficients of the other groups from S, which leaves the fixed columns and y."""
+"""Eliminating the k coefficients of the other groups from S, which leaves the fixed columns and y.
+
+S holds the cross-products of [rest, X, −y] once the lead is integrated out; r marks the rest's block and b
+the other columns. With Λ Λᵀ the rest's prior covariance over σ², every method here computes
+
+    A = Λᵀ S_rr Λ + I          schur = S_bb − S_br Λ A⁻¹ Λᵀ S_rb          log det A
+
+Λ is block diagonal, and is given as each term's (N, q, q) `roots` and its number of columns, `widths`.
+"Sizes" are the magnitudes that a diagonal was computed from: its rounding error is about EPS times them.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.solvers.linalg import EPS, cholesky, diagonals, invert_upper, solve_upper, triangle
+from quadmix.linalg.stacks import EPS, cholesky, diagonals, invert_upper, solve_upper, triangle
 
 
 class Remainder(NamedTuple):
@@ -15,12 +24,12 @@ class Remainder(NamedTuple):
     schur: Floats  # (N, p + 1, p + 1)
     log_determinant: Floats  # (N,)
     loss: Floats  # (N,) how many times the rounding error has been magnified
-    spill: Floats  # (N, p + 1) what this step adds to the sizes at which the diagonal of `schur` is rounded
+    sizes: Floats  # (N, p + 1) what this step adds to the sizes at which the diagonal of `schur` is rounded
     gaussian: Callable[[], tuple[Floats, Floats, Floats]]  # root, variance and load, which the density skips
 
 
 def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats:
-    """(1 or N, rows, k) times the block diagonal Λ, which has a term's (N, q, q) root for each level."""
+    """matrix @ Λ, without forming Λ: (1 or N, rows, k) to (N, rows, k)."""
     factors = [r[:, 0, 0] if r.shape[1] == 1 else np.ones(len(r)) for r in roots]
     out: Floats = matrix * np.repeat(np.column_stack(factors), widths, axis=1)[:, None]
     for root, stop, width in zip(roots, np.cumsum(widths), widths, strict=True):
@@ -33,7 +42,10 @@ def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats
 def scaled_system(
     sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats
 ) -> tuple[Floats, Floats]:
-    """Λᵀ S Λ + I on the rest's block, leaving the other columns; and the sizes that round its diagonal."""
+    """Dᵀ S D + diag(I, 0) for D = diag(Λ, I), whose first block is A: (N, K + 1, K + 1).
+
+    Also returns (N, K + 1) the sizes of its diagonal, diag(Dᵀ diag(`sizes`) D).
+    """
     k, count = sum(widths), len(roots[0]) if roots else len(sums)
     others = sums.shape[1] - k
     roots, widths = [*roots, np.ones((count, 1, 1))], [*widths, others]
@@ -48,7 +60,10 @@ def scaled_system(
 
 
 def natural_root(lower: Floats, roots: list[Floats], widths: list[int]) -> Floats:
-    """Λ L⁻ᵀ: the root of the covariance, for the factor L of a scaled system."""
+    """D L⁻ᵀ, for the Cholesky factor L of a scaled system: a root of the covariance in unscaled coefficients.
+
+    D = diag(Λ, I) is as wide as `lower`, (N, any, any), which is also the result's shape.
+    """
     count, others = len(lower), lower.shape[1] - sum(widths)
     transposed = [root.transpose(0, 2, 1) for root in roots] + [np.ones((count, 1, 1))]
     inverse = invert_upper(lower.transpose(0, 2, 1)).transpose(0, 2, 1)
@@ -56,7 +71,10 @@ def natural_root(lower: Floats, roots: list[Floats], widths: list[int]) -> Float
 
 
 def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
-    """Any terms, by one factorisation at each node. `sizes` (k,) are the columns' squared norms."""
+    """The Schur complement for any terms, by one Cholesky factorisation of the scaled system at each node.
+
+    `sums` (N, K + 1, K + 1) is S, and `sizes` (k,) are the squared norms of the rest's columns.
+    """
     k, count = sum(widths), len(sums)
     if not k:
         nothing = np.zeros((1, 0, 0)), np.zeros((count, 0)), np.zeros((count, 0, sums.shape[1]))
@@ -78,7 +96,10 @@ def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Flo
 
 
 def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
-    """The same from a square root (N, any, K + 1) of S. It is slower, and loses half as many digits."""
+    """As `by_cholesky`, by a QR factorisation of [[rows · D], [I, 0]], where D = diag(Λ, I).
+
+    `rows` (N, any, K + 1) is a square root of S. It is slower, and loses half as many digits.
+    """
     k, count = sum(widths), max([len(rows), *map(len, roots)])
     others, prior = rows.shape[2] - k, np.broadcast_to(np.eye(k, rows.shape[2]), (count, k, rows.shape[2]))
     scaled = times_root(rows, [*roots, np.ones((count, 1, 1))], [*widths, others])
@@ -90,16 +111,22 @@ def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Fl
         else np.zeros((count, 0))
     )
     found = _from_factor(upper[:, :k], schur, rounded, roots, widths)
-    spill = np.sqrt((found.spill + (scaled[:, :, k:] ** 2).sum(axis=1)) * diagonals(schur))
-    # A pivot that is all rounding no longer shows how much was lost; the largest column does.
+    added = np.sqrt((found.sizes + (scaled[:, :, k:] ** 2).sum(axis=1)) * diagonals(schur))
+    # Near a loss of 1 / EPS² = 2e31, a pivot is all rounding and no longer shows how much was lost; the
+    # largest column does.
     loss = np.where(found.loss < 1e28, found.loss, rounded.max(axis=1, initial=1.0))
-    return found._replace(loss=np.sqrt(loss), spill=spill)
+    return found._replace(loss=np.sqrt(loss), sizes=added)
 
 
 def _from_factor(
     upper: Floats, schur: Floats, rounded: Floats, roots: list[Floats], widths: list[int]
 ) -> Remainder:
-    """`upper` is the first k rows of the scaled system's factor."""
+    """The `Remainder`, from the first k rows [U, V] of the scaled system's upper factor: (N, k, K + 1).
+
+    As Uᵀ U = A, log det A = Σ log U_ii², root = Λ U⁻¹ and load = −root V. `rounded` (N, k) are the sizes of
+    A's diagonal. The loss is the largest size over its pivot, and the Schur complement's sizes grow by
+    rounded @ (U⁻¹ V)².
+    """
     k = upper.shape[1]
     pivots = diagonals(upper[:, :, :k]) ** 2
 
@@ -108,17 +135,27 @@ def _from_factor(
         return root, np.ones(pivots.shape), -root @ upper[:, :, k:]
 
     loss = (rounded / pivots).max(axis=1, initial=1.0)
-    if len(roots) > 3 and loss.max() < 1e5:  # so many scales are sampled, which needs only a rough figure
-        spill = loss[:, None] * (upper[:, :, k:] ** 2).sum(axis=1)
+    # So many scales are sampled, to far fewer than the 11 digits left: a rough figure spares the solve.
+    if len(roots) > 3 and loss.max() < 1e5:
+        added = loss[:, None] * (upper[:, :, k:] ** 2).sum(axis=1)
     else:
-        spill = (rounded[:, None] @ solve_upper(upper[:, :, :k], upper[:, :, k:]) ** 2)[:, 0]
-    return Remainder(schur, np.log(pivots).sum(axis=1), loss, spill, gaussian)
+        added = (rounded[:, None] @ solve_upper(upper[:, :, :k], upper[:, :, k:]) ** 2)[:, 0]
+    return Remainder(schur, np.log(pivots).sum(axis=1), loss, added, gaussian)
 
 
 def by_spectrum(sums: Floats, spectrum: tuple[Floats, Floats], ratios: Floats, sizes: Floats) -> Remainder:
-    """One term at many values of its sd over σ, from one eigendecomposition of its block of S."""
+    """The Schur complement for one term at N `ratios` t = sd / σ, from one eigendecomposition of S_rr.
+
+    With S_rr = V diag(λ) Vᵀ and g_i the rows of Vᵀ S_rb,
+
+        schur = S_bb − Σ_i g_i g_iᵀ t² / (1 + t² λ_i)          log det A = Σ_i log(1 + t² λ_i)
+
+    `sums` (K + 1, K + 1) is S, `spectrum` is (λ, V), and `sizes` (k,) are the columns' squared norms.
+    """
     values, vectors = spectrum
     k = len(values)
+    # An eigenvalue is known only to a few EPS of the largest squared norm. Raising it by that much errs
+    # toward subtracting too little from S_bb.
     values = values.clip(min=0.0) + 4 * EPS * sizes.max()
     across = vectors.T @ sums[:k, k:]
     information = ratios[:, None] ** 2 * values

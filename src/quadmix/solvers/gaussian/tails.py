@@ -16,10 +16,11 @@ from quadmix.errors import PriorError
 from quadmix.priors.distributions import tail_power
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.linalg import dense
-from quadmix.solvers.paths import Path
+from quadmix.solvers.layout import Layout
 
-_AMPLE = 100  # a term with this many more columns than there are flat priors has every moment
+# A term with this many more columns than there are flat priors is taken to have both moments, which need a
+# rank of only 3. That spares an eigendecomposition of a large term.
+_AMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ class Tails:
 
 
 class _Heavy(NamedTuple):
-    place: int
+    """A scale whose prior density falls like scale^−power."""
+
+    place: int  # among the printed scales
     power: float
     columns: Ints  # among the lead's effects and then β; none for sigma
 
@@ -37,19 +40,24 @@ class _Heavy(NamedTuple):
 def find_tails(
     priors: ModelPriors,
     names: tuple[str, ...],
-    path: Path,
+    layout: Layout,
     lead: Lead,
-    widths: tuple[int, ...],
     flat: Floats,
     count: float,
 ) -> Tails:
-    """`flat` (p, flat priors) spans the fixed effects with no prior. Raises if the posterior is improper."""
-    effects, k = lead.rows.shape[1], sum(widths)
-    total = effects + len(lead.within)
+    """Which moments are finite, from the margin r + Σ (a − 1) of each set of heavy-tailed scales.
+
+    A set with sigma has r = rows − flat priors. `flat` (p, flat priors) spans the fixed effects with no
+    prior, and `count` is the rows. Raises `PriorError` if a margin is not positive: the posterior is
+    improper.
+    """
+    effects, k = lead.effect_count, sum(layout.widths)
+    total = effects + len(lead.totals)
     orders, directions = np.full(len(names), 2), [np.zeros((0, total))]
-    heavy = _heavy(priors, path, len(lead.classes), widths, effects)
+    heavy = _heavy(priors, layout, effects)
     flats = np.zeros((flat.shape[1], total))
     flats[:, effects + k : -1] = flat.T
+    # Every subset of up to 8 scales, which is 255; of more, only singles, pairs and the whole set.
     sizes = range(1, len(heavy) + 1) if len(heavy) <= 8 else (1, 2, len(heavy))
     for chosen in (subset for size in sizes for subset in combinations(heavy, size)):
         margin = sum(scale.power - 1 for scale in chosen)
@@ -62,49 +70,49 @@ def find_tails(
         ):
             continue
         span = np.vstack([flats, np.arange(total) == columns[:, None]])
-        unseen = span if with_sigma else _unseen(span, lead)
-        margin += (count if with_sigma else len(span) - len(unseen)) - len(flats)
+        null = span if with_sigma else _null_directions(span, lead)
+        margin += (count if with_sigma else len(span) - len(null)) - len(flats)
         places = [scale.place for scale in chosen]
-        if margin <= 1e-9:
+        if margin <= 1e-9:  # zero, to the rounding of fractional powers
             listed = " and ".join(names[place] for place in places)
             raise PriorError(
                 f"The posterior is improper: the data are too few to bound {listed} under a prior so flat. "
                 "Give it a proper prior, such as HalfNormal(scale), or leave it to the default."
             )
         orders[places] = np.minimum(orders[places], int(np.ceil(margin - 1e-9)) - 1)
-        directions += [unseen] * (margin <= 2)
+        directions += [null] * (margin <= 2)
     return Tails(orders, np.vstack(directions))
 
 
-def _heavy(
-    priors: ModelPriors, path: Path, levels: int, widths: tuple[int, ...], effects: int
-) -> list[_Heavy]:
-    starts = np.cumsum([0, *(len(own) * (len(own) + 1) // 2 for own in priors.sds)])
-    heavy, effect, column = [], 0, effects
-    for term in (*path.lead, *path.rest):
-        size = len(priors.sds[term])
-        width = 0 if term in path.lead else widths[path.rest.index(term)]
-        for e, prior in enumerate(priors.sds[term]):
-            if tail_power(prior) < np.inf:
-                own = (
-                    np.arange(column + e, column + width, size)
-                    if width
-                    else (effect + e) * levels + np.arange(levels)
-                )
-                heavy.append(_Heavy(starts[term] + e, tail_power(prior), own))
-        effect, column = effect + size * (not width), column + width
+def _heavy(priors: ModelPriors, layout: Layout, effects: int) -> list[_Heavy]:
+    """The scales whose priors fall like a power, with sigma last. `effects` counts the lead's effects."""
+    starts, path = np.cumsum([0, *(len(sds) * (len(sds) + 1) // 2 for sds in priors.sds)]), layout.path
+    heavy = []
+    if any(tail_power(prior) < np.inf for sds in priors.sds for prior in sds):
+        columns = layout.by_term(np.arange(effects).reshape(max(layout.lead_size, 1), 1, -1))
+        for term, stop, width in zip(
+            path.rest, effects + np.cumsum(layout.widths), layout.widths, strict=True
+        ):
+            columns[term] = np.arange(stop - width, stop)[None]
+        for term in (*path.lead, *path.rest):
+            heavy += [
+                _Heavy(starts[term] + e, tail_power(prior), columns[term][0, e :: len(priors.sds[term])])
+                for e, prior in enumerate(priors.sds[term])
+                if tail_power(prior) < np.inf
+            ]
     if priors.sigma is not None and tail_power(priors.sigma) < np.inf:
         heavy.append(_Heavy(starts[-1], tail_power(priors.sigma), np.zeros(0, dtype=np.intp)))
     return heavy
 
 
-def _unseen(span: Floats, lead: Lead) -> Floats:
-    """The directions within the rows of `span` that change no fitted value."""
-    effects, size = lead.rows.shape[1], len(lead.roots)
-    own, other = span[:, :effects].reshape(len(span), size, -1), span[:, effects:]
-    between = np.einsum("abj,nbj->naj", lead.roots[:, :, lead.classes], own).reshape(len(span), -1)
-    between += dense(other @ lead.rows)
-    gram = between @ between.T + other @ lead.within @ other.T
+def _null_directions(span: Floats, lead: Lead) -> Floats:
+    """A basis of the combinations of the rows of `span` that change no fitted value: (count, columns).
+
+    They are the null vectors of the fitted values' Gram matrix, scaled to a unit diagonal. An eigenvalue
+    under 1e-11 counts as zero, which leaves five digits for the rounding of the cross-products. Entries under
+    1e-7 are cleared, so that rounding does not draw other coefficients in.
+    """
+    gram = lead.gram(span)
     norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
     null = vectors[:, values < 1e-11]

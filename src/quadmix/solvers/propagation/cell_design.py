@@ -1,55 +1,78 @@
-"""The distinct cells of a model, and their cross-products under many sets of weights at once."""
+"""The distinct cells of a model, and their cross-products under many sets of sites at once."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.likelihood import Likelihood
-from quadmix.solvers.linalg import dense, product, row_products, scale_rows
+from quadmix.linalg.stacks import dense, product, row_products, scale_rows
+from quadmix.solvers.propagation.tilted import Sites
+from quadmix.solvers.sparse.forms import Pairs
 
-_MOST_PAIRS = 20_000_000
+_MOST_PAIRS = (
+    20_000_000  # of the cells' other columns: 240 MB. With more, each node takes a product of its own.
+)
+_DENSE_SHARE = (
+    0.15  # of the entries, above which BLAS multiplies the columns sooner than a sparse product does
+)
+
+
+class SiteProducts(NamedTuple):
+    """The sites' product is exp(−xᵀ A x / 2) in x = (u, β, 1). These are the parts of A at N nodes."""
+
+    lead: Floats  # (pairs, N) at `CellDesign.pairs`
+    cross: Floats  # (n, K + 1, N)
+    others: Floats  # (N, K + 1, K + 1)
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """The factor with the most independent levels, within the lead."""
+
+    terms: tuple[int, ...]
+    codes: Ints  # (cells,)
+    levels: int
+    effects: Floats  # (q, cells) the columns of its terms
+    variables: Ints  # its effects among the lead's
+
+    @cached_property
+    def sums(self) -> Matrix:
+        """(levels, cells) sums over the cells of each level."""
+        count = len(self.codes)
+        return sparse.csc_array(
+            (np.ones(count), self.codes, np.arange(count + 1)), shape=(self.levels, count)
+        )
 
 
 @dataclass(frozen=True)
 class CellDesign:
-    """Cell i has the linear predictor effects[:, i] · u[codes[i]] + columns[i] · (β, 1)."""
+    """Cell i has the linear predictor lead[i] · u + columns[i] · basis · (β, 1)."""
 
     likelihood: Likelihood
-    codes: Ints
-    levels: int
-    effects: Floats  # (q, cells)
-    columns: Matrix  # (cells, K + 1) CSR: the rest by level, the fixed columns, and the offset
+    lead: Matrix  # (cells, n) CSR
+    columns: Matrix  # (cells, any) CSR: the rest by level, the fixed columns, and the offset
+    basis: Floats | None  # (any, K + 1), if a term of the rest is under a structure
+    leaves: Leaves | None
+
+    def __len__(self) -> int:
+        return len(self.likelihood)
 
     @cached_property
-    def on_lead(self) -> Matrix:
-        """(cells, q J) the lead's matrix."""
-        size, count = self.effects.shape
-        indices = (self.codes[:, None] + self.levels * np.arange(size)).ravel()
-        pointers = size * np.arange(count + 1)
-        return sparse.csr_array(
-            (self.effects.T.ravel(), indices, pointers), shape=(count, size * self.levels)
-        )
+    def pairs(self) -> Pairs:
+        """The pairs of the lead's effects that share a cell."""
+        return Pairs(self.lead)
 
     @cached_property
-    def lead_pairs(self) -> Matrix:
-        """(cells, q² J) each cell's products of two effects, in its level's place."""
-        size, count = self.effects.shape
-        products = (self.effects[:, None] * self.effects).reshape(size**2, count).T.ravel()
-        indices = (self.codes[:, None] + self.levels * np.arange(size**2)).ravel()
-        return sparse.csr_array(
-            (products, indices, size**2 * np.arange(count + 1)), shape=(count, size**2 * self.levels)
-        )
+    def _cross_pairs(self) -> Matrix:
+        """(cells, n · any) each cell's products of an effect and a column."""
+        return row_products(self.lead, self.columns)
 
     @cached_property
-    def cross_pairs(self) -> Matrix:
-        """(cells, (K + 1) q J) each cell's products of a column and an effect."""
-        return row_products(self.columns, self.on_lead)
-
-    @cached_property
-    def _own_pairs(self) -> Matrix | None:
+    def _other_pairs(self) -> Matrix | None:
         entries = np.diff(self.columns.indptr).astype(float)
         return (
             row_products(self.columns, self.columns, lower=True) if entries @ entries < _MOST_PAIRS else None
@@ -57,24 +80,61 @@ class CellDesign:
 
     @cached_property
     def _compact(self) -> Matrix:
-        return dense(self.columns) if self.columns.nnz > 0.15 * np.prod(self.columns.shape) else self.columns
-
-    def gram(self, weights: Floats) -> Floats:
-        """(N, K + 1, K + 1) the columns' cross-products under weights (cells, N)."""
-        width = self.columns.shape[1]
-        if self._own_pairs is None:
-            return np.array([dense(self._compact.T @ scale_rows(self._compact, own)) for own in weights.T])
-        lower = (self._own_pairs.T @ weights).T.reshape(-1, width, width)
-        gram: Floats = lower + np.tril(lower, -1).transpose(0, 2, 1)
-        return gram
-
-    def quadratic(self, matrices: Floats) -> Floats:
-        """(cells, N) each cell's columns on both sides of symmetric matrices (N, K + 1, K + 1)."""
-        if self._own_pairs is None:
-            return np.column_stack(
-                [product(self._compact, self._compact @ own).sum(axis=1) for own in matrices]
-            )
-        forms: Floats = (
-            self._own_pairs @ (matrices * (2 - np.eye(matrices.shape[1]))).reshape(len(matrices), -1).T
+        return (
+            dense(self.columns)
+            if self.columns.nnz > _DENSE_SHARE * np.prod(self.columns.shape)
+            else self.columns
         )
-        return forms
+
+    @cached_property
+    def work(self) -> float:
+        """How many products of two entries the cells have."""
+        entries = (np.diff(self.lead.indptr) + np.diff(self.columns.indptr)).astype(float)
+        return float(entries @ (entries + 1) / 2)
+
+    def products(self, sites: Sites) -> SiteProducts:
+        """Xᵀ diag(precision) X, less Xᵀ shift in the row and column of the constant."""
+        weights, (width, count) = sites.precision, (self.columns.shape[1], sites.shift.shape[1])
+        if self._other_pairs is None:
+            others = np.array([dense(self._compact.T @ scale_rows(self._compact, one)) for one in weights.T])
+        else:
+            lower = (self._other_pairs.T @ weights).T.reshape(count, width, width)
+            others = lower + np.tril(lower, -1).transpose(0, 2, 1)
+        pull = (self.columns.T @ sites.shift).T
+        others[:, -1] -= pull
+        others[:, :, -1] -= pull
+        cross = (self._cross_pairs.T @ weights).reshape(self.lead.shape[1], width, count)
+        cross[:, -1] -= self.lead.T @ sites.shift
+        if self.basis is not None:
+            others, cross = self.basis.T @ others @ self.basis, self.basis.T @ cross
+        return SiteProducts(self.pairs.products.T @ weights, cross, others)
+
+    def predictors(self, lead: Floats, beta: Floats) -> Floats:
+        """(cells, s) from s values of the lead's effects (n, s) and of β (K + 1, s)."""
+        predictors: Floats = self.lead @ lead
+        predictors += self._compact @ (beta if self.basis is None else self.basis @ beta)
+        return predictors
+
+    def transposed(self, values: Floats) -> tuple[Floats, Floats]:
+        """The transpose of `predictors`: (n, s) and (K + 1, s) from (cells, s)."""
+        on_beta = self._compact.T @ values
+        return self.lead.T @ values, on_beta if self.basis is None else self.basis.T @ on_beta
+
+    def variances(self, among: Floats, across: Floats, of_beta: Floats) -> Floats:
+        """(cells, N) of the predictors, from the covariances of the coefficients.
+
+        Those are `among` the lead's `pairs` (pairs, N), `across` the lead and β (N, n, K + 1), and
+        `of_beta` (N, K + 1, K + 1).
+        """
+        count = len(of_beta)
+        if self.basis is not None:
+            across, of_beta = across @ self.basis.T, self.basis @ of_beta @ self.basis.T
+        variances = self.pairs.forms(among)
+        variances += self._cross_pairs @ (2 * across.reshape(count, -1).T)
+        if self._other_pairs is None:
+            variances += np.column_stack(
+                [product(self._compact, self._compact @ one).sum(axis=1) for one in of_beta]
+            )
+        else:
+            variances += self._other_pairs @ (of_beta * (2 - np.eye(of_beta.shape[1]))).reshape(count, -1).T
+        return variances

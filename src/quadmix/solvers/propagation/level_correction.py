@@ -9,63 +9,71 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
 from quadmix.arrays import Floats, Matrix
+from quadmix.families.likelihood import Likelihood
+from quadmix.linalg.stacks import CACHED, block_product, block_roots, invert_blocks
 from quadmix.progress import batches
-from quadmix.solvers.linalg import BLOCK, block_roots
-from quadmix.solvers.propagation.cell_design import CellDesign
-from quadmix.solvers.propagation.tilted import Sites, Tilted, log_ratio
+from quadmix.solvers.gaussian.block_lead import joint_root
+from quadmix.solvers.propagation.cell_design import Leaves
+from quadmix.solvers.propagation.tilted import Sites, log_ratio
 
-_NODES_BY_SIZE = {1: 24, 2: 8, 3: 5}
+_NODES_BY_SIZE = {1: 24, 2: 8, 3: 5}  # along each effect, which keeps a rule near a hundred nodes at most
 MOST_EFFECTS = max(_NODES_BY_SIZE)
+# With a single effect, the nodes that serve predictors up to each sd: a likelihood bends over about one unit.
+_NODES_BY_SD = ((6, 0.6), (10, 1.0), (16, 1.5))
 
 
 @cache
-def _rule(size: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES_BY_SIZE[size])
-    return np.array(list(product(nodes, repeat=size))), np.prod(
-        list(product(weights / weights.sum(), repeat=size)), axis=1
-    )
+def _rule(size: int, count: int) -> tuple[Floats, Floats]:
+    """The product rule for a standard normal: (nodes, size) and their weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    every = np.array(list(product(range(count), repeat=size)))
+    return nodes[every], (weights / weights.sum())[every].prod(axis=1)
 
 
 def level_correction(
-    cells: CellDesign, variance: Floats, sites: Sites, mean: Floats, sd: Floats, tilted: Tilted
+    likelihood: Likelihood,
+    leaves: Leaves,
+    roots: list[Floats],
+    sites: Sites,
+    mean: Floats,
+    sd: Floats,
+    log_mass: Floats,
 ) -> tuple[Floats, Floats]:
-    """(N,) what to add to the log marginal likelihood, and (cells, N) its gradient, for the sites' shifts.
+    """Σ_j log E[Π_{i in level j} ratio_i] − Σ_i log E[ratio_i], and its gradient in the predictors' means.
 
-    `variance` (q, q, N, J) is that of the lead's effects.
+    The first (N,) is added to the log marginal likelihood, and the second (cells, N) to the sites' shifts.
+    `roots` are those of the leaves' terms. `mean`, `sd` and the tilted `log_mass` are (cells, N).
     """
-    roots = block_roots(variance).swapaxes(2, 3)[:, :, cells.codes]
-    loads = (roots * cells.effects[:, None, :, None]).sum(axis=0)
+    loads = _loads(leaves, roots, sites.precision)
     reach = np.sqrt((loads**2).sum(axis=0)) + 1e-300
-    count = len(cells.codes)
-    by_level = sparse.csc_array(
-        (np.ones(count), cells.codes, np.arange(count + 1)), shape=(cells.levels, count)
-    )
-    spread = _spread(reach, sd, sites.precision, by_level, len(loads))
+    spread = _spread(reach, sd, sites.precision, leaves.sums, len(loads))
     # The ratio's leading term is cubic, so it counts with the cube of the cell's correlation with its level.
     share, loads = np.minimum(reach / spread, 1.0) ** 3, loads * (spread / reach)
-    nodes, weights = _rule(len(loads))
-    joint, (alone, joint_pull, own_pull) = (
-        np.full((cells.levels, mean.shape[1]), 1e-300),
-        np.zeros((3, *mean.shape)),
+    enough = (
+        count
+        for count, widest in _NODES_BY_SD
+        if len(loads) == 1 and sd.max() < widest * likelihood.smoothness
     )
-    for some in batches(len(nodes), BLOCK / 64 / mean.size):
+    nodes, weights = _rule(len(loads), next(enough, _NODES_BY_SIZE[len(loads)]))
+    joint = np.full((leaves.levels, mean.shape[1]), 1e-300)
+    alone, joint_pull, alone_pull = np.zeros((3, *mean.shape))
+    for some in batches(len(nodes), CACHED / mean.size):
         eta = mean + np.tensordot(nodes[some], loads, 1)
-        exact = np.exp(np.minimum(log_ratio(cells.likelihood, sites, eta) - tilted.log_mass, 50.0))
-        ratios = np.maximum(1 - share + share * exact, 1e-100)
-        scores = cells.likelihood.slope(eta) - sites.slope(eta)
-        for weight, ratio, slope in zip(weights[some], ratios, share * exact * scores, strict=True):
-            together = weight * np.exp(np.minimum(by_level @ np.log(ratio), 200.0))
+        # The caps and floors only keep far nodes, which have no weight, from overflowing.
+        exact = share * np.exp(np.minimum(log_ratio(likelihood, sites, eta) - log_mass, 50.0))
+        ratios = np.maximum(exact + (1 - share), 1e-100)
+        exact *= likelihood.slope(eta) - sites.slope(eta)
+        for weight, ratio, slope in zip(weights[some], ratios, exact, strict=True):
+            together = weight * np.exp(np.minimum(leaves.sums @ np.log(ratio), 200.0))
             joint += together
             alone += weight * ratio
-            joint_pull += together[cells.codes] * slope / ratio
-            own_pull += weight * slope
+            joint_pull += together.take(leaves.codes, axis=0) * slope / ratio
+            alone_pull += weight * slope
     # Each ratio integrates to one by itself; dividing by what this rule makes of that cancels its error.
-    return np.log(joint).sum(axis=0) - np.log(alone).sum(axis=0), joint_pull / joint[
-        cells.codes
-    ] - own_pull / alone
+    gain = np.log(joint).sum(axis=0) - np.log(alone).sum(axis=0)
+    return gain, joint_pull / joint.take(leaves.codes, axis=0) - alone_pull / alone
 
 
 def _spread(reach: Floats, sd: Floats, precision: Floats, sums: Matrix, effects: int) -> Floats:
@@ -81,3 +89,17 @@ def _spread(reach: Floats, sd: Floats, precision: Floats, sums: Matrix, effects:
     cut = 1 - np.minimum(room / (wanted + 1e-300), 1.0)
     spread: Floats = np.sqrt(np.maximum(sd * sd - (sums.T @ cut) * beyond, 1e-300))
     return spread
+
+
+def _loads(leaves: Leaves, roots: list[Floats], precision: Floats) -> Floats:
+    """How each predictor moves with its level's white noise, given all other coefficients: (q, cells, N).
+
+    The level's effects then have the covariance Λ (I + Λᵀ (Σ_i precision_i z_i z_iᵀ) Λ)⁻¹ Λᵀ.
+    """
+    effects = leaves.effects[:, :, None]
+    root = joint_root(roots, precision.shape[1]).transpose(1, 2, 0)[:, :, None]
+    information = np.array([[leaves.sums @ (a * b * precision) for b in effects] for a in effects])
+    inverse = invert_blocks(block_product(block_product(root.swapaxes(0, 1), information), root))[0]
+    noise = block_roots(block_product(block_product(root, inverse), root.swapaxes(0, 1)))
+    loads: Floats = (noise.take(leaves.codes, axis=2) * effects[:, None]).sum(axis=0)
+    return loads

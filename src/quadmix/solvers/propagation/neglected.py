@@ -15,15 +15,22 @@ coefficient's skewness S3 = Σ c3_i ρ_i³ and excess kurtosis S4 = Σ c4_i ρ_i
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from quadmix.arrays import Floats, Ints, systematic_sample, totals
+from quadmix.arrays import Floats, Ints, Matrix, systematic_sample, totals
 from quadmix.integration.target import Nodes, moments
+from quadmix.linalg.stacks import CACHED, entry_pairs
 from quadmix.progress import batches
-from quadmix.solvers.linalg import BLOCK
+from quadmix.solvers.propagation.cell_design import CellDesign
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
+from quadmix.solvers.propagation.tilted import Sites, tilt
+from quadmix.threads import in_parallel, worth_threads
 
-_NODES = 8
-_PAIRED = 300  # cells
+# Nodes, and cells to pair. Each cell takes a solve, so a large model has the fewer of each; its cells are
+# many and alike, and the sums over all of them carry the estimate.
+_NODES, _PAIRED = (4, 8), (60, 300)
+_SOLVED_AT_ONCE = 3_000_000  # the factor's entries times the cells to pair
+_MANY_CELLS = 2_000
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly
 _LEFT_BY_LEVEL = 0.15  # a generous share of the levels' error that remains after their correction
 _TRIPLES = 1.1  # an allowance for the terms after the pairs, from exact integration of hard cases
@@ -37,123 +44,150 @@ class Neglected(NamedTuple):
 
 def neglected(solver: PropagationSolver, nodes: Nodes) -> Neglected:
     """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
-    influence = moments(solver, nodes).influence
-    picks, copies = np.unique(systematic_sample(influence, _NODES), return_counts=True)
+    model, influence = solver.model, moments(solver, nodes).influence
+    paired = int(np.clip(_SOLVED_AT_ONCE / (model.lead_prior.fronts.entries + 1), *_PAIRED))
+    large = len(model.cells) > _MANY_CELLS or paired == _PAIRED[0] < len(model.cells) / 10
+    picks, copies = np.unique(systematic_sample(influence, _NODES[not large]), return_counts=True)
     share, roots = copies * nodes.weights[picks, 0] / influence[picks], solver.roots(nodes.points[picks])
     share /= share.sum()
-    sums, paired, paired_masses = [], [], []
-    for node in range(len(picks)):
+    with_cell = _with_own_cell(model.cells)
+
+    def at(node: int) -> tuple[Floats, Floats, Floats]:
         cumulants = _Cumulants(solver, [root[[node]] for root in roots])
-        shifts, mass = cumulants.over_pairs()
-        sums.append(cumulants.by_coefficient())
-        paired.append(shifts)
-        paired_masses.append(mass)
-    third, fourth, own_third, own_both, own_fourth = np.transpose(sums, (1, 0, 2))
-    thirds, fourths = third**2 - own_third, fourth**2 - own_fourth
-    rough = np.abs(share @ np.array([(third * fourth - own_both) / 6, thirds / 4 + fourths / 12]))
+        return cumulants.by_coefficient(with_cell), *cumulants.over_pairs(paired)
+
+    found = in_parallel(at, range(len(picks)), worth_threads(solver.cost) or len(model.cells) > _PAIRED[1])
+    sums, shifts, pair_masses = (np.array(part) for part in zip(*found, strict=True))
+    third, fourth, single_third, single_both, single_fourth = sums.swapaxes(0, 1)
+    thirds, fourths = third**2 - single_third, fourth**2 - single_fourth
+    rough = np.abs(share @ np.array([(third * fourth - single_both) / 6, thirds / 4 + fourths / 12]))
     # An effect counts most at the nodes where it is widest.
-    mean, sd, variance = np.transpose(paired, (1, 0, 2))
+    mean, sd, variance = shifts.swapaxes(0, 1)
     unit = share @ variance + 1e-300
     left = _LEFT_BY_LEVEL if solver.by_level else 1.0  # that correction reaches the means, but not the sds
     exact = np.abs([np.sqrt(left) * share @ mean / np.sqrt(unit), share @ sd / unit])
 
-    def tilt(masses: Floats) -> float:
+    def spread(masses: Floats) -> float:
         """A term that varies from node to node tilts the posterior of the scales by about its own spread."""
         return float(np.sqrt(share @ (masses - share @ masses) ** 2))
 
-    masses = np.split(thirds / 12 + fourths / 48, [len(solver.frozen.lead.within) - 1], axis=1)
-    rest, lead = np.maximum(
-        [tilt(mass.sum(axis=1)) for mass in masses], [*map(tilt, np.transpose(paired_masses))]
+    masses = thirds / 12 + fourths / 48
+    of_leaves = masses[:, _leaves(model.cells)].sum(axis=1)
+    others, leaves = np.maximum(
+        [spread(masses.sum(axis=1) - of_leaves), spread(of_leaves)], [*map(spread, pair_masses.T)]
     )
-    error = max(rough.max(initial=0.0), np.hypot(_TRIPLES * exact.max(initial=0.0), rest + left * lead))
-    return Neglected(float(error), float(lead), float(np.abs(share @ third).max(initial=0.0)))
+    error = max(rough.max(initial=0.0), np.hypot(_TRIPLES * exact.max(initial=0.0), others + left * leaves))
+    return Neglected(float(error), float(leaves), float(np.abs(share @ third).max(initial=0.0)))
+
+
+def _leaves(cells: CellDesign) -> Ints:
+    return np.zeros(0, np.intp) if cells.leaves is None else cells.leaves.variables
+
+
+def _with_own_cell(cells: CellDesign) -> Matrix:
+    """From covariances of the lead's pairs to that of each entry's effect with its cell: (entries, pairs)."""
+    lead = cells.lead
+    _, effect, other = entry_pairs(lead, lead)
+    pointers = np.append(0, np.cumsum(np.bincount(effect, minlength=lead.nnz)))
+    pairs = cells.pairs.numbers(lead.indices[effect], lead.indices[other])
+    return sparse.csr_array((lead.data[other], pairs, pointers), shape=(lead.nnz, len(cells.pairs.first)))
 
 
 class _Cumulants:
-    """The cells at one node. Coefficients are ordered β first, then effect a of level j at a J + j."""
+    """The cells at one node. Coefficients are ordered the lead's first, and then the other columns'."""
 
     def __init__(self, solver: PropagationSolver, roots: list[Floats]) -> None:
-        self.cells = cells = solver.cells
-        sites = solver.settle(roots, 1).sites
-        found = solver.solve(roots, sites)
-        _, sd, tilted = solver.tilted(found, sites)
-        self.sd, (self.third, self.fourth) = sd[:, 0], (cumulant[:, 0] for cumulant in tilted.cumulants)
+        self.model = model = solver.model
+        self.cells, fitted = model.cells, solver.settle(roots, 1).sites
+        sites = Sites(fitted.precision, fitted.shift)
+        solved = model.solve(roots, model.cells.products(sites), 1)
+        mean, sd = model.marginals(solved)
+        self.sd, self.covariance = sd[:, 0], solved.lead.covariance
+        tilted = tilt(self.cells.likelihood, sites, mean, sd)
+        self.third, self.fourth = tilted.third_cumulant[:, 0], tilted.fourth_cumulant[:, 0]
         # Each coefficient is its row of a root times the white noise of β, and the lead has noise of its own.
-        size, width = len(cells.effects), len(found.root[0])
-        root = np.vstack([found.root[0], np.zeros(width)])
-        loadings = root.T @ found.lead.loadings(slice(None))[:, 0] if size else np.zeros((0, width, 0))
-        self.lead_root, self.noise = loadings.transpose(0, 2, 1), found.variance[:, :, 0]
-        self.root = root if solver.basis is None else solver.basis @ root
-        lead_variance = (self.lead_root**2).sum(axis=2) + np.einsum("aaj->aj", self.noise)
-        self.variance = np.append((self.root[:-1] ** 2).sum(axis=1), lead_variance) + 1e-300
-        self._lead_rows = self.lead_root.reshape(size * cells.levels, width)
+        root = np.vstack([solved.root[0], np.zeros(len(solved.root[0]))])
+        self.lead_root = solved.lead.loadings[:, :, 0] @ root
+        self.root = root if self.cells.basis is None else self.cells.basis @ root
+        lead_variance = (self.lead_root**2).sum(axis=1) + self.covariance.variances[:, 0]
+        self.variance = np.append(lead_variance, (self.root[:-1] ** 2).sum(axis=1)) + 1e-300
+        # (cells, K) how each standardised predictor moves with that white noise
+        self.white = self.cells.predictors(self.lead_root, root) / sd
 
-    def _standardised(self, rows: slice | Ints) -> tuple[Floats, Floats]:
-        """Some cells' (cells, K) rows of the root, and (q, cells) covariances with the lead's noise."""
-        cells, sd = self.cells, self.sd[rows]
-        white = (cells.columns[rows] @ self.root + cells.on_lead[rows] @ self._lead_rows) / sd[:, None]
-        if not len(self.noise):
-            return white, np.zeros((0, len(sd)))
-        return white, (self.noise[:, :, cells.codes[rows]] * cells.effects[:, rows]).sum(axis=1) / sd
+    def by_coefficient(self, with_cell: Matrix) -> Floats:
+        """S3, S4, and the single cells' parts of S3², S3 S4 and S4²: (5, coefficients).
 
-    def by_coefficient(self) -> Floats:
-        """(5, coefficients) S3, S4, and the single cells' parts of S3², S3 S4 and S4²."""
+        The sums of one of the lead's effects are over its own cells.
+        """
 
-        def terms(correlation: Floats, rows: slice) -> Floats:
-            cube = self.third[rows] * correlation**2 * correlation
-            quartic = self.fourth[rows] * (correlation**2) ** 2
-            return np.array([cube, quartic, cube**2, cube * quartic, quartic**2])
+        def terms(correlation: Floats, rows: slice | Ints) -> tuple[Floats, ...]:
+            square = correlation * correlation
+            cube, quartic = square * correlation * self.third[rows], square * square * self.fourth[rows]
+            return cube, quartic, cube * cube, cube * quartic, quartic * quartic
 
-        size, levels, width = self.lead_root.shape
-        beta_sd, lead_sd = np.split(np.sqrt(self.variance), [len(self.root) - 1])
-        beta, lead = np.zeros((5, len(beta_sd))), np.zeros((5, size, levels))
-        for rows in batches(len(self.sd), BLOCK / 8 / (width + 1)):
-            (white, own), codes = self._standardised(rows), self.cells.codes[rows]
-            beta += terms(self.root[:-1] / beta_sd[:, None] @ white.T, rows).sum(axis=2)
-            for a in range(size):  # a level's skew comes from its own cells
-                covariance = np.einsum("ck,ck->c", white, self.lead_root[a, codes]) + own[a]
-                parts = terms(covariance / lead_sd[a * levels + codes], rows)
-                lead[:, a] += [totals(codes, part, levels) for part in parts]
-        return np.hstack([beta, lead.reshape(5, -1)])
+        lead, pairs, width = self.cells.lead, self.cells.pairs, self.white.shape[1]
+        lead_sd, other_sd = np.split(np.sqrt(self.variance), [lead.shape[1]])
+        others, unit_rows = np.zeros((5, len(other_sd))), self.root[:-1] / other_sd[:, None]
+        for rows in batches(len(self.sd), CACHED / (len(other_sd) + 1)):
+            others += [term.sum(axis=1) for term in terms(unit_rows @ self.white[rows].T, rows)]
+        cell = np.repeat(np.arange(len(self.sd)), np.diff(lead.indptr))
+        covariance = with_cell @ self.covariance.entries(pairs.first, pairs.second, self.model.places)[:, 0]
+        covariance /= self.sd[cell]
+        for some in batches(len(cell), 4 * CACHED / (width + 1)):
+            covariance[some] += np.einsum(
+                "ck,ck->c", self.white[cell[some]], self.lead_root[lead.indices[some]]
+            )
+        sums = [
+            totals(lead.indices, term, len(lead_sd))
+            for term in terms(covariance / lead_sd[lead.indices], cell)
+        ]
+        return np.hstack([sums, others])
 
-    def over_pairs(self) -> tuple[Floats, Floats]:
-        """(3, coefficients) the mean's error, half the variance's, and the variance.
+    def over_pairs(self, most: int) -> tuple[Floats, Floats]:
+        """(3, coefficients) the mean's error, half the variance's, and the variance; from `most` cells.
 
         Also (2,) the error of the log mass from pairs across levels and within them, if all cells were used.
         """
         count, sizes = len(self.sd), np.abs(self.third) + np.abs(self.fourth) + 1e-300
-        shifts, mass = self._pairs(np.argsort(-sizes)[:_PAIRED])
-        if count > _PAIRED:
-            # Many pairs that each add little to β are stood in for by samples: of cells, and of whole levels.
-            rows = np.unique(systematic_sample(sizes, _PAIRED))
-            chance = (_PAIRED * sizes[rows] / sizes.sum()).clip(max=1.0)
+        shifts, mass = self._pairs(np.argsort(-sizes)[:most])
+        if count > most:
+            # Many pairs that each add little are stood in for by samples: of cells, and of whole levels.
+            rows = np.unique(systematic_sample(sizes, most))
+            chance = (most * sizes[rows] / sizes.sum()).clip(max=1.0)
             sampled = self._pairs(rows, 1 / chance, within=False)[0]
-            rows = np.argsort(self.cells.codes * _GOLDEN % 1, kind="stable")[:_PAIRED]
-            sampled += self._pairs(rows, np.sqrt(count / _PAIRED), across=False)[0]
-            sampled[:, len(self.root) - 1 :] = 0.0
+            if (leaves := self.cells.leaves) is not None:
+                rows = np.argsort(leaves.codes * _GOLDEN % 1, kind="stable")[:most]
+                sampled += self._pairs(rows, np.sqrt(count / most), across=False)[0]
+            # A sample speaks for a coefficient that many of the cells bear on, not for a small level.
+            cells_each = np.bincount(self.cells.lead.indices, minlength=self.cells.lead.shape[1])
+            sampled[:, np.flatnonzero(cells_each * most < 5 * count)] = sampled[:, _leaves(self.cells)] = 0.0
             shifts, mass = np.where(np.abs(sampled) > np.abs(shifts), sampled, shifts), np.zeros(2)
         return np.vstack([shifts, self.variance]), mass
 
     def _pairs(
         self, rows: Ints, weights: Floats | float = 1.0, within: bool = True, across: bool = True
     ) -> tuple[Floats, Floats]:
-        """The sums over the pairs of some cells that lie `within` a level of the lead, or `across` levels."""
-        (white, own), (size, levels, _) = self._standardised(rows), self.lead_root.shape
-        third, fourth, codes = self.third[rows] * weights, self.fourth[rows] * weights, self.cells.codes[rows]
-        together, used = (codes[:, None] == codes) & (size > 0), np.unique(codes)
-        r = white @ white.T + together * (own.T @ (self.cells.effects[:, rows] / self.sd[rows]))
+        """The sums over the pairs of some cells that lie `within` a level of the leaves, or `across` two."""
+        white, leaves, lead, sd = self.white[rows], self.cells.leaves, self.cells.lead[rows], self.sd[rows]
+        third, fourth, used = self.third[rows] * weights, self.fourth[rows] * weights, np.unique(lead.indices)
+        loads = lead.toarray().T[:, :, None] / sd[:, None]
+        given_beta = self.covariance.colour(self.covariance.whiten(loads))[:, :, 0]
+        together = (
+            np.zeros((len(rows),) * 2, bool)
+            if leaves is None
+            else leaves.codes[rows, None] == leaves.codes[rows]
+        )
+        r = white @ white.T + lead @ given_beta / sd[:, None]
         r *= np.where(together, within, across)
         np.fill_diagonal(r, 0.0)
-        covariances, which = [self.root[:-1] @ white.T], [np.arange(len(self.root) - 1)]
-        for a in range(size):
-            covariances.append(self.lead_root[a, used] @ white.T + (used[:, None] == codes) * own[a])
-            which.append(len(self.root) - 1 + a * levels + used)
+        covariances = np.vstack([self.lead_root[used] @ white.T + given_beta[used], self.root[:-1] @ white.T])
         square = r * r
         cube, shifts = square * r, np.zeros((2, len(self.variance)))
-        by_third, by_fourth = (np.vstack(covariances) * own for own in (third, fourth))
-        shifts[:, np.concatenate(which)] = (
+        by_third, by_fourth = covariances * third, covariances * fourth
+        shifts[:, np.append(used, np.arange(lead.shape[1], len(self.variance)))] = (
             by_fourth @ (cube @ third) / 6,
             (by_third @ square * by_third / 4 + by_fourth @ cube * by_fourth / 12).sum(axis=1),
         )
         masses = cube * (np.outer(third, third / 12) + r * np.outer(fourth, fourth / 48))
-        return shifts, totals(together.ravel().astype(np.intp), masses.ravel(), 2)
+        inside = masses[together].sum()
+        return shifts, np.array([masses.sum() - inside, inside])

@@ -28,6 +28,7 @@ _EVEN = ((41, 2.2), (81, 4.5), (161, 9.0), (481, np.inf))
 _EVEN_REACH = 10.0
 _OFF_CENTRE = 0.3  # sds between a rule's centre and the mode. At this, four nodes miss a variance by 1e-4.
 _MISSED = 0.8  # sds between a rule's centre and the mean that it finds, past which it is not to be trusted
+_LONGEST_PULL = 3.0  # logits from a marginal to its Newton site's peak. Longer steps overshoot and diverge.
 _NEGLIGIBLE = 18.0  # a grid ends where the log density has fallen this far: by a factor of 1e-8
 _LEAST_CAVITY = 1e-12  # its precision over the marginal's. Less than this is rounding.
 
@@ -59,10 +60,17 @@ class Tilted(NamedTuple):
         return variance
 
     @property
-    def cumulants(self) -> tuple[Floats, Floats]:
-        """The third and fourth of z, to first order in its mean, which is zero once sites have settled."""
+    def third_cumulant(self) -> Floats:
+        """Of z, to first order in its mean, which is zero once sites have settled."""
+        cumulant: Floats = self.moments[2] - 3 * self.moments[0] * self.moments[1]
+        return cumulant
+
+    @property
+    def fourth_cumulant(self) -> Floats:
+        """Likewise."""
         first, second, third, fourth = self.moments
-        return third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
+        cumulant: Floats = fourth - 4 * first * third - 3 * second**2
+        return cumulant
 
 
 def first_sites(likelihood: Likelihood) -> Sites:
@@ -99,7 +107,8 @@ def updated(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats, tilt
         # A logistic curve averaged over a Gaussian is nearly that curve, flattened by (1 + π sd² / 8)^½.
         middle, flattening = mean[cell, node], (1 + np.pi / 8 * sd[cell, node] ** 2) ** -0.5
         slope, curvature = likelihood.take(cell).derivatives((flattening * middle)[:, None])
-        precision[cell, node] = np.maximum(flattening * curvature[:, 0], _LEAST_PRECISION)
+        least = np.maximum(np.abs(slope[:, 0]) / _LONGEST_PULL, _LEAST_PRECISION)
+        precision[cell, node] = np.maximum(flattening * curvature[:, 0], least)
         shift[cell, node] = slope[:, 0] + precision[cell, node] * middle
     return Sites(precision, shift)
 

@@ -3,16 +3,19 @@
 import numpy as np
 
 from quadmix.arrays import Floats
+from quadmix.linalg.stacks import cholesky
 from quadmix.priors.defaults import DataMoments
+from quadmix.solvers.gaussian.block_lead import BlockLead
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.linalg import cholesky
+from quadmix.solvers.gaussian.sparse_lead import WIDE, SparseLead
 from quadmix.solvers.reduction.statistics import Statistics
 
+# An eigenvalue of cross-products with a unit diagonal counts as zero below this: 450 EPS, for their rounding.
 _SINGULAR = 1e-13
 
 
 def centred_products(statistics: Statistics, centre: Floats) -> tuple[Floats, Floats]:
-    """The means of [X, y], and their cross-products about the means."""
+    """The means (p + 1,) of [X, y], and their cross-products about the means (p + 1, p + 1)."""
     sums = statistics.plain[0, 1:]
     return centre + sums / statistics.count, statistics.plain[1:, 1:] - np.outer(
         sums, sums
@@ -20,7 +23,11 @@ def centred_products(statistics: Statistics, centre: Floats) -> tuple[Floats, Fl
 
 
 def data_moments(statistics: Statistics, centre: Floats, fixed: int) -> DataMoments:
-    """Of y and the first `fixed` columns; those after them carry group means, which have no default prior."""
+    """The means, sds and root mean squares that set default priors, of y, X and each term's columns.
+
+    Only the first `fixed` columns of X count; those after them carry group means, which have no default
+    prior.
+    """
     count, spreads = statistics.count, statistics.spreads
     mean, products = centred_products(statistics, centre)
 
@@ -38,13 +45,16 @@ def data_moments(statistics: Statistics, centre: Floats, fixed: int) -> DataMome
         fixed_rms=rms[:fixed],
         constant=constant_combination(mean[:fixed], products[:fixed, :fixed]),
         effect_mean=tuple(spread.mean for spread in spreads),
-        effect_sd=tuple(own[0] for own in effects),
-        effect_rms=tuple(own[1] for own in effects),
+        effect_sd=tuple(sd for sd, _ in effects),
+        effect_rms=tuple(rms for _, rms in effects),
     )
 
 
 def _null_space(products: Floats) -> tuple[Floats, Floats]:
-    """(columns, count) an orthonormal basis of the null space of the scaled columns, and their norms."""
+    """The null space of cross-products scaled to a unit diagonal, and the columns' norms that scaled them.
+
+    The basis is orthonormal, (columns, count). A Cholesky factor proves full rank without the eigenvalues.
+    """
     norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
     scaled = products / norms / norms[:, None]
     try:
@@ -56,7 +66,11 @@ def _null_space(products: Floats) -> tuple[Floats, Floats]:
 
 
 def constant_combination(mean: Floats, products: Floats) -> Floats | None:
-    """The c with X c = 1, if there is one."""
+    """The c (p,) with X c = 1, or None, from X's means (p,) and centred cross-products (p, p).
+
+    A null vector v of the centred products makes X v the constant meanᵀ v, so one is sought for which that is
+    not zero. Anything under a millionth of its scale counts as zero, as columns are null only to √_SINGULAR.
+    """
     constant = np.flatnonzero((np.diag(products) <= 0) & (mean != 0))
     if len(constant):
         return np.where(np.arange(len(mean)) == constant[0], 1 / mean[constant[0]], 0.0)
@@ -69,7 +83,11 @@ def constant_combination(mean: Floats, products: Floats) -> Floats | None:
 
 
 def undetermined(mean: Floats, products: Floats, count: float) -> list[int]:
-    """The columns that take part in a combination which is zero in every row."""
+    """The columns that take part in some X v = 0, from X's means (p,) and centred cross-products (p, p).
+
+    Such a v is a null vector of the centred products with meanᵀ v = 0. Relative to the columns' sizes, a
+    constant under 1e-7 (about √_SINGULAR) and an entry of v under 1e-9 are taken for rounding.
+    """
     varying = np.diag(products) > 0
     null, norms = _null_space(products[np.ix_(varying, varying)])
     # These combinations are constant. With the constant columns, all but one of them can be made zero.
@@ -85,27 +103,55 @@ def undetermined(mean: Floats, products: Floats, count: float) -> list[int]:
 
 
 def perfect_fit(lead: Lead, count: float, least: float) -> Floats | None:
-    """(K,) coefficients that leave no residual although there are rows to spare; None if there are none.
+    """Least-squares coefficients (K,) that leave no residual although rows exceed the rank; or else None.
 
-    A residual sum of squares under `least`, or under the rounding of the cross-products, counts as none.
+    y is regressed on the other columns within the lead's levels, by a pseudo-inverse. A residual sum of
+    squares under `least`, or under the rounding of the cross-products, counts as none.
     """
+    if isinstance(lead, SparseLead):
+        return _perfect_sparse_fit(lead, count, least)
+    assert isinstance(lead, BlockLead)
     within, totals = lead.within, lead.totals
+    # A column with under 1e-13 of its squares within levels lies in the lead's span, up to rounding.
     used = np.append(np.diag(within)[:-1] > 1e-13 * totals[:-1], True)
     products = within[np.ix_(used, used)]
-    floor = least + 2e-15 * products[-1, -1]
+    floor = least + 2e-15 * products[-1, -1]  # about ten EPS of y's squares
     norms = np.sqrt(np.diag(products) + 1e-300)
     scaled = products / norms / norms[:, None]
-    # The usual case needs no eigenvalues: a ridge on the columns leaves a clear residual.
+    # The usual case needs no eigenvalues: with a slight ridge against collinearity, the last pivot shows a
+    # residual of over 1% of y's norm.
     ridged = scaled + 1e-10 * np.diag(np.arange(len(norms), 0, -1) > 1)
     if cholesky(ridged[None], np.ones((1, len(norms))))[0, -1, -1] > 1e-2 and products[-1, -1] > 1e6 * floor:
         return None
     values, vectors = np.linalg.eigh(scaled[:-1, :-1])
-    seen = values > 1e-11
-    fitted = vectors[:, seen].T @ scaled[:-1, -1] / values[seen]
-    residual = (1 - fitted**2 @ values[seen]) * products[-1, -1]
-    rank = int(seen.sum()) + np.count_nonzero(np.einsum("aac->ac", lead.roots)[:, lead.classes])
+    kept = values > 1e-11  # the pseudo-inverse's cut-off, five digits above rounding
+    fitted = vectors[:, kept].T @ scaled[:-1, -1] / values[kept]
+    residual = (1 - fitted**2 @ values[kept]) * products[-1, -1]
+    rank = int(kept.sum()) + np.count_nonzero(np.einsum("aac->ac", lead.roots)[:, lead.classes])
     if count <= rank or residual > floor * (1 + fitted @ fitted):
         return None
     coefficients = np.zeros(len(used) - 1)
-    coefficients[used[:-1]] = -vectors[:, seen] @ fitted * norms[-1] / norms[:-1]
+    coefficients[used[:-1]] = -vectors[:, kept] @ fitted * norms[-1] / norms[:-1]
     return coefficients
+
+
+def _perfect_sparse_fit(lead: SparseLead, count: float, least: float) -> Floats | None:
+    """`perfect_fit` for a sparse lead, whose effects always keep a wide prior.
+
+    With no noise, the residual sum of squares is that prior's penalty alone, so a tenfold sd divides it by
+    100: the test is 0.0105, for 5% of slack. A residual over 1e-4 of y's squares is far above the 1e-8 that
+    `WIDE` leaves, and needs no second look.
+    """
+
+    def residual(sums: Floats) -> tuple[float, Floats]:
+        norms = np.sqrt(lead.totals[:-1] + 1e-300)
+        coefficients = -np.linalg.lstsq(
+            sums[:-1, :-1] / norms / norms[:, None], sums[:-1, -1] / norms, 1e-13
+        )[0]
+        return float(sums[-1, -1] + sums[-1, :-1] @ (coefficients / norms)), coefficients / norms
+
+    wide = residual(lead.within)[0]
+    if count <= lead.effect_count + len(lead.totals) or wide > 1e-4 * lead.totals[-1] + least:
+        return None
+    wider, coefficients = residual(lead.unexplained(10 * WIDE))
+    return coefficients if wider < 0.0105 * wide + 1e-14 * lead.totals[-1] + least else None

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.solvers.linalg import dense, triangle
+from quadmix.linalg.stacks import dense, triangle
 from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.statistics import Projection, Statistics, project, rotated
 
 
@@ -16,7 +17,7 @@ from quadmix.solvers.reduction.statistics import Projection, Statistics, project
 class Sums:
     """The part of `Statistics` that the likelihood needs."""
 
-    projection: Projection
+    projection: Projection | CrossProducts
     count: float
     log_precision: float
 
@@ -40,15 +41,24 @@ class EquivalentRows:
     def of(
         cls, statistics: Statistics, mix: Floats | None, frame: Floats, shapes: tuple[Shape, ...], path: Path
     ) -> "EquivalentRows":
-        """From statistics on a factor, whose dense columns times `mix` are the working columns of `frame`."""
-        roots, rest, columns, within, root, _ = statistics.projection.mixed(mix)
-        lead, others = _places(shapes, path, len(frame))
+        """Restate a path's statistics: each level's [R_j, M_j] gives q `rows`, and W gives `products`.
+
+        A sparse lead has `products` alone. The lead must be on factors, and the dense columns times `mix`
+        must be the working columns of `frame`.
+        """
+        projection, (lead, others) = statistics.projection.mixed(mix), _places(shapes, path, len(frame))
+        place = sparse.csr_array(sparse.identity(lead.size + len(others)))
+        if isinstance(projection, CrossProducts):
+            order, cross = place[np.append(lead, others)], sparse.csr_array(projection.cross)
+            blocks: Matrix = [[projection.lead, cross], [cross.T, sparse.csr_array(projection.others)]]
+            products = sparse.csr_array(order.T @ sparse.bmat(blocks) @ order)
+            return cls(place[:0], products, None, frame, statistics.count, statistics.log_precision)
+        roots, rest, columns, within, root, _ = projection
         a, b, level = np.nonzero(roots)
         on_lead = sparse.csr_array(
             (roots[a, b, level], (a * lead.shape[1] + level, b * lead.shape[1] + level)),
             shape=(lead.size,) * 2,
         )
-        place = sparse.csr_array(sparse.identity(lead.size + len(others)))
         rows = sparse.hstack([on_lead, sparse.csr_array(rest), sparse.csr_array(columns.T)], format="csr")
         return cls(
             sparse.csr_array(rows @ place[np.append(lead, others)]),
@@ -60,8 +70,16 @@ class EquivalentRows:
         )
 
     def sums(self, shapes: tuple[Shape, ...], path: Path) -> Sums:
-        """The statistics on the working columns. The path's lead must have no part in `products`."""
+        """The statistics for `path` on the working columns, by reducing `rows` as if they were data.
+
+        `products` is added to the scatter within levels, so a lead on one factor must have no part in it.
+        """
         lead, others = _places(shapes, path, len(self.frame))
+        if path.sparse:
+            products = sparse.csr_array(self.rows.T @ self.rows + self.products)
+            on_lead, on_others = products[:, lead[0]], dense(products[:, others])
+            cross = CrossProducts(on_lead[lead[0]], on_others[lead[0]], on_others[others])
+            return Sums(cross, self.count, self.log_precision)
         if self.products[lead.ravel()].count_nonzero():
             raise ValueError(f"its statistics do not suit the method {path.method!r}")
         k, careful = len(others) - len(self.frame), self.root is not None
@@ -71,6 +89,7 @@ class EquivalentRows:
         effect, level = np.divmod(on_lead.col, max(lead.shape[1], 1))
         codes, effects = np.zeros(on_lead.shape[0], np.intp), np.zeros((len(lead), on_lead.shape[0]))
         codes[on_lead.row], effects[effect, on_lead.row] = level, on_lead.data
+        # The lead is a factor if each row touches one level; otherwise it is decomposed as a matrix.
         if (codes[on_lead.row] == level).all():
             found = project(codes, lead.shape[1], list(effects), None, rest, columns, careful)
         else:
@@ -82,11 +101,13 @@ class EquivalentRows:
 
 
 def _places(shapes: tuple[Shape, ...], path: Path, fixed: int) -> tuple[Ints, Ints]:
-    """Where in v the lead's (q, J) effects stand, and where the rest's and then the `fixed` columns."""
+    """Indices into v: (q, J) of the lead's effects, and (k + fixed,) of the rest's and the fixed columns."""
     starts = np.cumsum([0, *(shape.levels * shape.size for shape in shapes), fixed])
-    own = [np.arange(start, stop) for start, stop in pairwise(starts)]
-    lead = [own[term].reshape(-1, shapes[term].size).T for term in path.lead]
+    spans = [np.arange(start, stop) for start, stop in pairwise(starts)]
+    lead = [spans[term].reshape(-1, shapes[term].size).T for term in path.lead]
+    if path.sparse:
+        lead = [np.concatenate([spans[term] for term in path.lead])[None]]
     return (
         np.vstack(lead) if lead else np.zeros((0, 0), np.intp),
-        np.concatenate([own[term] for term in (*path.rest, -1)]),
+        np.concatenate([spans[term] for term in (*path.rest, -1)]),
     )

@@ -4,18 +4,19 @@ import numpy as np
 
 from quadmix.arrays import Floats, Matrix
 from quadmix.errors import QuadmixError
-from quadmix.solvers.linalg import EPS, dense, is_sparse
+from quadmix.linalg.stacks import EPS, dense, is_sparse
 
-# The Gram matrix squares the condition number; within this ratio of eigenvalues that costs nothing.
+# The Gram matrix squares the condition number. Within this ratio of eigenvalues, 11 of 16 digits are left.
 _WELL_CONDITIONED = 1e-5
-_MOST_ENTRIES = 400_000_000
+_MOST_ENTRIES = 400_000_000  # of a dense matrix: 3.2 GB
 
 
 def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """Project the rest (n, k) and the dense columns (c, n) on the group's left singular vectors.
+    """The thin SVD Z = U S Vᵀ of a group (n, size), and the projection on U of C = [rest, columnsᵀ].
 
-    Returns S (J,) without the values that are only rounding, V, and the (J, k + c) coordinates and
-    (n, k + c) residuals.
+    It comes from the smaller of Zᵀ Z and Z Zᵀ, or from a direct SVD if that is ill-conditioned and Z fits in
+    memory. `rest` is (n, k) and `columns` is (c, n). Returns S (J,) without the values that are only
+    rounding, V (size, J), the coordinates Uᵀ C (J, k + c), and the residuals C − U Uᵀ C (n, k + c).
     """
     rows, size = group.shape
     if is_sparse(group) and max(size * min(rows, size), rows * rest.shape[1]) > _MOST_ENTRIES:
@@ -25,6 +26,7 @@ def rotate(group: Matrix, rest: Matrix, columns: Floats) -> tuple[Floats, Floats
         )
     others = np.vstack([dense(rest).T, columns]).T
     squares, vectors = np.linalg.eigh(dense(group.T @ group if rows >= size else group @ group.T))
+    # The numerical rank: rounding in a sum of n terms grows like EPS √n, and 8 is a margin on that.
     kept = squares > EPS * max(rows, size) ** 0.5 * 8 * squares[-1]
     values, vectors = np.sqrt(squares[kept]), vectors if kept.all() else vectors[:, kept]
     trusted = squares[0] > _WELL_CONDITIONED * squares[-1]

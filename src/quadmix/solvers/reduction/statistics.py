@@ -6,15 +6,14 @@ are kept, and the cross-products of what is left. For a random intercept these a
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
-from quadmix.progress import batches
-from quadmix.solvers.linalg import (
+from quadmix.linalg.stacks import (
     cross_product,
     dense,
     in_blocks,
@@ -23,10 +22,13 @@ from quadmix.solvers.linalg import (
     side_by_side,
     triangle,
 )
+from quadmix.progress import batches
 from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.rotation import rotate
+from quadmix.threads import all_blas_threads
 
-_CHUNK = 16_000_000  # numbers of the dense columns at a time
+_CHUNK = 16_000_000  # numbers of the dense columns at a time: 128 MB
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,7 @@ class Recipe:
     path: Path
     centre: Floats  # (p + 1,)
     mix: Floats | None = None
-    careful: bool = (
-        False  # whether to keep a root of the residuals' cross-products, at the cost of dense columns
-    )
+    careful: bool = False  # keep a root of the residuals' cross-products, at the cost of dense columns
 
 
 class Projection(NamedTuple):
@@ -47,8 +47,8 @@ class Projection(NamedTuple):
 
     roots: Floats  # (q, q, J) the R_j
     rest: Matrix  # (q J, k) coordinates; effect a of level j is number a J + j
-    columns: Floats  # (c, q J)
-    within: Floats  # (k + c, k + c)
+    columns: Floats  # (c, q J) the same for the dense columns
+    within: Floats  # (k + c, k + c) W, the cross-products of the residuals
     root: Floats | None  # rows whose cross-products are `within`
     rotation: Floats | None = None  # (the lead's columns, J) its right singular vectors, if it is a matrix
 
@@ -70,6 +70,7 @@ class Spread(NamedTuple):
     squares: Floats  # about the mean
 
     def merged(self, other: "Spread") -> "Spread":
+        """The moments of both parts, by Chan's update: the squares gain gap² · n₁ n₂ / (n₁ + n₂)."""
         total, gap = self.total + other.total, other.mean - self.mean
         share = other.total / total
         return Spread(
@@ -79,7 +80,9 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True)
 class Statistics:
-    projection: Projection
+    """All that a Gaussian fit needs of the rows."""
+
+    projection: Projection | CrossProducts
     count: float  # rows, with their frequencies
     log_precision: float  # the sum over the rows of log(weight), or of −log(se²)
     plain: Floats  # (c, c) cross-products of the dense columns with frequencies alone, for default priors
@@ -89,13 +92,20 @@ class Statistics:
     @property
     def mean_precision(self) -> float:
         """The mean of the weights, or of 1 / se², from the column of ones. The recipe must have no `mix`."""
-        ones, place = self.projection.columns[0], -len(self.projection.columns)
-        mean = float(ones @ ones + self.projection.within[place, place]) / self.count
+        found, place = self.projection, -len(self.plain)
+        if isinstance(found, CrossProducts):
+            mean = float(found.others[place, place]) / self.count
+        else:
+            mean = float(found.columns[0] @ found.columns[0] + found.within[place, place]) / self.count
         return 1.0 if abs(mean - 1) < 1e-10 else mean
 
 
 def rough_centre(rows: Rows) -> Floats:
-    """A value from the middle of each column of X and of y. Taking it out saves digits, whichever it is."""
+    """The medians (p + 1,) of X and y over at most 24 evenly spaced rows.
+
+    Subtracting them saves digits in the cross-products. Any value near the data would do, so few rows
+    suffice.
+    """
     sample = rows.take(slice(None, None, len(rows) // 24 + 1))
     columns = np.vstack([sample.fixed.transposed(), _outcome(sample)])
     centre: Floats = np.sort(columns, axis=1)[:, len(sample) // 2]
@@ -115,12 +125,31 @@ def reduce_rows(rows: Rows, recipe: Recipe) -> Statistics:
 
 
 def merge(parts: list[Statistics]) -> Statistics:
-    """The statistics of all the parts' rows. Each (R_j, coordinates) is itself q rows to be projected."""
+    """The statistics of all the parts' rows."""
     if len(parts) == 1:
         return parts[0]
-    projections = [part.projection for part in parts]
+    spreads = parts[0].spreads
+    for part in parts[1:]:
+        spreads = tuple(a.merged(b) for a, b in zip(spreads, part.spreads, strict=True))
+    projections: list[Any] = [part.projection for part in parts]
+    return Statistics(
+        (CrossProducts.total if isinstance(projections[0], CrossProducts) else _merged)(projections),
+        sum(part.count for part in parts),
+        sum(part.log_precision for part in parts),
+        np.sum([part.plain for part in parts], axis=0),
+        spreads,
+        all(part.binary for part in parts),
+    )
+
+
+def _merged(projections: list[Projection]) -> Projection:
+    """The projection of all the parts' rows.
+
+    Each level's (R_j, coordinates) is itself q rows, so those of all the parts are stacked and projected
+    again. The scatter W is that of this projection plus the parts' own.
+    """
     size, _, levels = projections[0].roots.shape
-    codes = np.tile(np.arange(levels), size * len(parts))
+    codes = np.tile(np.arange(levels), size * len(projections))
     effects = [np.concatenate([p.roots[:, b].ravel() for p in projections]) for b in range(size)]
     rests, columns = [p.rest for p in projections], np.hstack([p.columns for p in projections])
     rest = sparse.vstack([*map(sparse.csr_array, rests)]) if any(map(is_sparse, rests)) else np.vstack(rests)
@@ -128,17 +157,7 @@ def merge(parts: list[Statistics]) -> Statistics:
     joined = project(codes, levels, list(effects), None, rest, columns, bool(roots))
     if joined.root is not None:
         joined = joined._replace(root=triangle(np.vstack([joined.root, *roots])))
-    spreads = parts[0].spreads
-    for part in parts[1:]:
-        spreads = tuple(a.merged(b) for a, b in zip(spreads, part.spreads, strict=True))
-    return Statistics(
-        joined._replace(within=joined.within + sum(p.within for p in projections)),
-        sum(part.count for part in parts),
-        sum(part.log_precision for part in parts),
-        np.sum([part.plain for part in parts], axis=0),
-        spreads,
-        all(part.binary for part in parts),
-    )
+    return joined._replace(within=joined.within + sum(p.within for p in projections))
 
 
 def rotated(group: Matrix, rest: Matrix, columns: Floats, careful: bool) -> Projection:
@@ -158,9 +177,15 @@ def term_matrix(group: Indexed | Matrix, levels: int) -> Matrix:
     return in_blocks(values, group.codes, levels)
 
 
-def lead_effects(rows: Rows, path: Path) -> list[Floats | None]:
-    """The lead's q columns of values; None stands for ones."""
-    groups = [rows.groups[term] for term in path.lead]
+def side_by_side_terms(rows: Rows, terms: tuple[int, ...], shapes: tuple[Shape, ...]) -> Matrix:
+    """The matrices of some terms, one after another."""
+    matrices = [term_matrix(rows.groups[term], shapes[term].levels) for term in terms]
+    return side_by_side(matrices) if matrices else np.zeros((len(rows), 0))
+
+
+def effect_columns(rows: Rows, terms: tuple[int, ...]) -> list[Floats | None]:
+    """The q columns of values of some terms on one factor; None stands for ones."""
+    groups = [rows.groups[term] for term in terms]
     return [column for group in groups for column in ([None] if group.values is None else group.values.T)]
 
 
@@ -170,6 +195,7 @@ def _outcome(rows: Rows) -> Floats:
 
 
 def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
+    """The statistics of one chunk, by the reduction that suits the lead: sparse, a factor or a matrix."""
     shapes, path, frequencies = recipe.shapes, recipe.path, rows.frequencies
     columns = np.empty((len(recipe.centre) + 1, len(rows)))
     columns[0], columns[-1] = 1.0, _outcome(rows)
@@ -189,19 +215,28 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
             np.log(precision).sum() if frequencies is None else frequencies @ np.log(precision)
         )
 
-    matrices = [term_matrix(rows.groups[term], shapes[term].levels) for term in path.rest]
-    rest = side_by_side(matrices) if matrices else np.zeros((len(rows), 0))
+    rest = side_by_side_terms(rows, path.rest, shapes)
+    projection: Projection | CrossProducts
     lead = rows.groups[path.lead[0]] if path.lead else None
-    if lead is None or isinstance(lead, Indexed):
+    if path.sparse:
+        on_lead = sparse.csr_array(side_by_side_terms(rows, path.lead, shapes))
+        projection = CrossProducts.of(on_lead, rest, columns, weights)
+    elif lead is None or isinstance(lead, Indexed):
         codes, levels = (
             (np.zeros(0, np.intp), 0) if lead is None else (lead.codes, shapes[path.lead[0]].levels)
         )
-        projection = project(codes, levels, lead_effects(rows, path), weights, rest, columns, recipe.careful)
+        projection = project(
+            codes, levels, effect_columns(rows, path.lead), weights, rest, columns, recipe.careful
+        )
     else:
         root = None if weights is None else np.sqrt(weights)
         weighted = columns if root is None else columns * root
-        projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.careful)
-    if plain is None:
+        with all_blas_threads(lead.size * min(lead.shape)):
+            projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.careful)
+    if plain is None and isinstance(projection, CrossProducts):
+        plain = projection.others[-len(columns) :, -len(columns) :]
+    elif plain is None:
+        assert isinstance(projection, Projection)
         plain = projection.within[-len(columns) :, -len(columns) :] + _gram(projection.columns, None)
 
     count = float(len(rows) if frequencies is None else frequencies.sum())
@@ -212,9 +247,11 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
 
 
 def _gram(columns: Floats, weights: Floats | None) -> Floats:
+    """C diag(weights) Cᵀ for columns C (c, n): (c, c)."""
     columns = columns if weights is None else columns * np.sqrt(weights)
     if len(columns) > 16 or columns.shape[1] < 30_000:
-        return columns @ columns.T
+        with all_blas_threads(columns.size * len(columns)):
+            return columns @ columns.T
     # BLAS multiplies a few long rows faster one at a time.
     gram = np.empty((len(columns), len(columns)))
     for number, column in enumerate(columns):
@@ -223,7 +260,10 @@ def _gram(columns: Floats, weights: Floats | None) -> Floats:
 
 
 def _spread(group: Indexed | Matrix, frequencies: Floats | None, count: float) -> Spread:
-    """A matrix counts as one column: its entries that are not zero, about zero."""
+    """The mean and centred sum of squares of each of a term's effect columns.
+
+    A matrix counts as one column of mean zero, whose variance is the mean square of its nonzero entries.
+    """
     if not isinstance(group, Indexed):
         entries = group.data if is_sparse(group) else group.ravel(order="K")
         used = int(np.count_nonzero(entries)) if is_sparse(group) or not entries.all() else entries.size
@@ -249,9 +289,15 @@ def project(
     columns: Floats,
     careful: bool,
 ) -> Projection:
-    """Gram–Schmidt in every level at once. `columns` (c, n) is overwritten by its residuals.
+    """A weighted QR factorisation in every level at once, by modified Gram–Schmidt.
 
-    Taking the residuals before their cross-products is what keeps `within` free of cancellation.
+    With Z_j = Q_j R_j the lead's columns in level j and C = [rest, columnsᵀ], it gives R_j, M_j = Q_jᵀ C_j
+    and W = Σ_j (C_j − Q_j M_j)ᵀ (C_j − Q_j M_j). The dense columns' residuals are taken before their
+    cross-products, which keeps W free of cancellation. The rest's block is the difference Cᵀ C − Mᵀ M, which
+    keeps it sparse, unless `careful`.
+
+    `codes` (n,) are the rows' levels, `effects` are q columns (n,) with None for ones, and `rest` is (n, k).
+    `columns` (c, n) may be overwritten by its residuals.
     """
     size, count, k = len(effects), columns.shape[1], rest.shape[1]
     if careful:
@@ -262,6 +308,7 @@ def project(
     basis: list[tuple[Floats | None, Floats, Matrix]] = []
 
     def sweep(column: Floats, direction: Floats | None, norm: Floats, sums: Matrix) -> Floats:
+        """Subtract a column's projection on `direction` in each level, in place. Returns (J,) coordinates."""
         coefficient: Floats = sums @ column / np.where(norm > 0, norm**2, np.inf)
         np.take(coefficient, codes, out=scratch, mode="clip")
         column -= scratch if direction is None else np.multiply(scratch, direction, out=scratch)
@@ -278,6 +325,7 @@ def project(
                 roots[:a, a] += [sweep(effect, *earlier) for earlier in basis]
         sums = summing(_times(effect, weights))
         squares = sums @ (np.ones(count) if effect is None else effect)
+        # A residual under 1e-13 of the projected part's norm is rounding: the level has no such direction.
         roots[a, a] = np.sqrt(squares * (squares > 1e-26 * (roots[:a, a] ** 2).sum(axis=0)))
         basis.append((effect, roots[a, a], sums))
         coordinates[:, a] = [sweep(column, *basis[a]) for column in columns]

@@ -1,19 +1,21 @@
 """Factorisations of stacks of matrices, and arithmetic that works on dense and sparse matrices alike.
 
-Only NumPy's LAPACK is used: SciPy brings a second thread pool, and the two slow each other down.
+SciPy's LAPACK holds the interpreter's lock, so it serves only short calls and NumPy's does the rest.
 """
 
 from functools import cache
+from itertools import cycle
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 
 EPS = float(np.finfo(float).eps)
-# How many numbers a temporary array should hold at most.
+# How many numbers a temporary array should hold at most: 16 MB.
 BLOCK = 2_000_000
-# And how many, where a long chain of elementwise steps should stay in the processor's cache.
+# And how many, where a long chain of elementwise steps should stay in the processor's cache: 320 kB.
 CACHED = 40_000
 
 
@@ -24,7 +26,7 @@ def keep_freed_memory() -> None:
     glibc hands each freed array back to the system until it has seen a larger one freed; see M_MMAP_THRESHOLD
     in mallopt(3). This one is never written to, so it takes no memory.
     """
-    np.empty(30_000_000, np.uint8)
+    np.empty(30_000_000, np.uint8)  # just under 32 MiB, the most to which glibc raises its threshold
 
 
 def is_sparse(matrix: Matrix) -> bool:
@@ -42,6 +44,7 @@ def product(first: Matrix, second: Matrix) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factors: Floats | None) -> Matrix:
+    """diag(factors) @ matrix; None stands for ones."""
     if factors is None:
         return matrix
     if not is_sparse(matrix):
@@ -57,6 +60,7 @@ def cross_product(first: Matrix, second: Matrix) -> Matrix:
     single = all(
         is_sparse(m) and m.format == "csr" and (np.diff(m.indptr) == 1).all() for m in (first, second)
     )
+    # The table is dense, so it is used only up to four cells for each row of the data.
     if not single or shape[0] * shape[1] > 4 * first.shape[0]:
         return first.T @ second
     cells = first.indices.astype(np.intp) * shape[1] + second.indices
@@ -64,6 +68,7 @@ def cross_product(first: Matrix, second: Matrix) -> Matrix:
 
 
 def side_by_side(parts: list[Matrix]) -> Matrix:
+    """The matrices stacked horizontally: sparse only if all of them are."""
     if len(parts) == 1:
         return parts[0]
     if all(is_sparse(part) for part in parts):
@@ -80,23 +85,33 @@ def in_blocks(values: Floats, codes: Ints, blocks: int) -> Matrix:
     )
 
 
-def row_products(first: Matrix, second: Matrix, lower: bool = False) -> Matrix:
-    """The Kronecker product of each row of one CSR matrix with that of another, or its lower triangle."""
+def entry_pairs(first: Matrix, second: Matrix) -> tuple[Ints, Ints, Ints]:
+    """Every pair of entries, one of each CSR matrix, in one row: that row, and their places in `data`."""
     rows = np.repeat(np.arange(first.shape[0]), np.diff(first.indptr))
     counts = np.diff(second.indptr)[rows]
     left = np.repeat(np.arange(len(rows)), counts)
     right = np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts - second.indptr[rows], counts)
+    return np.repeat(rows, counts), left, right
+
+
+def row_products(first: Matrix, second: Matrix, lower: bool = False) -> Matrix:
+    """The Kronecker product of each row of one CSR matrix with that of another, or its lower triangle."""
+    rows, left, right = entry_pairs(first, second)
     if lower:
         kept = first.indices[left] >= second.indices[right]
-        left, right = left[kept], right[kept]
+        rows, left, right = rows[kept], left[kept], right[kept]
     indices = first.indices[left].astype(np.intp) * second.shape[1] + second.indices[right]
-    pointers = np.append(0, np.cumsum(np.bincount(rows[left], minlength=first.shape[0])))
+    pointers = np.append(0, np.cumsum(np.bincount(rows, minlength=first.shape[0])))
     shape = (first.shape[0], first.shape[1] * second.shape[1])
     return sparse.csr_array((first.data[left] * second.data[right], indices, pointers), shape=shape)
 
 
 def level_pairs(rows: Matrix, size: int) -> Matrix | None:
-    """(q² J, K²) the outer products of each level's q columns in sparse (K, q J) `rows`; None if too many."""
+    """The outer products m_aj m_bjᵀ of each level's columns, so that all m_ajᵀ C m_bj are one product.
+
+    `rows` is sparse (K, q J), with m_aj its column a J + j. The result is sparse (q² J, K²), to be multiplied
+    by C flattened; or None if it would have over 12 `BLOCK` entries, a few hundred MB.
+    """
     levels, by_column = rows.shape[1] // max(size, 1), rows.T.tocsr()
     entries = np.diff(by_column.indptr).reshape(size, levels).sum(axis=0).astype(float)
     if entries @ entries > 12 * BLOCK or not size:
@@ -114,10 +129,12 @@ def diagonals(stack: Floats) -> Floats:
 
 
 def cholesky(stack: Floats, sizes: Floats, jitter: float = 2 * EPS) -> Floats:
-    """Lower factors of (N, k, k) matrices whose diagonals were rounded at the (N, k) `sizes`.
+    """Lower Cholesky factors of A + jitter · diag(sizes), for a stack (N, k, k), which is overwritten.
 
-    Far out in the tails rounding can leave a matrix indefinite. Raising its diagonal errs toward a lower
-    density there, and the pivots show the caller how many digits went. `stack` is overwritten.
+    `sizes` (N, k) are the magnitudes that the diagonals were computed from, so the default jitter is about
+    their rounding error. Far out in the tails a matrix can still be indefinite. It is then found by bisecting
+    the stack, and its jitter grows thirtyfold at a time; past 1e3, rounding cannot be the cause. A raised
+    diagonal errs toward a lower density, and the pivots show the caller how many digits went.
     """
     diagonals(stack)[...] += jitter * sizes + 1e-290
     try:
@@ -134,12 +151,21 @@ def cholesky(stack: Floats, sizes: Floats, jitter: float = 2 * EPS) -> Floats:
 
 
 def invert_upper(upper: Floats) -> Floats:
-    """Inverses of a stack of upper triangular matrices, by halves so that the work is matrix products."""
+    """Inverses of upper triangular matrices (N, k, k), by halves so that the work is matrix products.
+
+        [[A, B], [0, C]]⁻¹ = [[A⁻¹, −A⁻¹ B C⁻¹], [0, C⁻¹]]
+
+    The recursion ends at a side of 48, where LAPACK takes one matrix at a time. A long stack of small ones
+    goes to `substitute`, whose overhead is for each row instead. The thresholds affect only speed.
+    """
     count, size, _ = upper.shape
-    if size <= 20 and count < 24:
-        return np.asarray(np.linalg.inv(upper), float)
-    if size <= 20:
-        return _substitute(np.ascontiguousarray(upper.transpose(1, 2, 0))).transpose(2, 0, 1).copy()
+    if not size or (size <= 12 and count > 6 * size):
+        return substitute(np.ascontiguousarray(upper.transpose(1, 2, 0))).transpose(2, 0, 1).copy()
+    if size <= 48:
+        inverse, invert = np.array(upper, float, order="C"), scipy.linalg.lapack.dtrtri
+        for matrix in inverse:
+            invert(matrix.T, 1, 0, 1)  # in place: to LAPACK it is lower triangular
+        return inverse
     half = size // 2
     inverse = np.zeros(upper.shape)
     inverse[:, :half, :half] = first = invert_upper(upper[:, :half, :half])
@@ -148,28 +174,32 @@ def invert_upper(upper: Floats) -> Floats:
     return inverse
 
 
-def _substitute(upper: Floats) -> Floats:
-    """The inverses of many small (k, k, N) matrices at once, where a LAPACK call for each would cost more."""
+def substitute(upper: Floats) -> Floats:
+    """The inverses of many small upper triangular (k, k, ...) matrices at once, by back substitution."""
     inverse = np.zeros(upper.shape)
     for k in reversed(range(len(upper))):
         inverse[k, k] = pivot = 1 / upper[k, k]
         later = slice(k + 1, None)
-        inverse[k, later] = np.einsum("in,ijn->jn", upper[k, later] * -pivot, inverse[later, later])
+        inverse[k, later] = np.einsum("i...,ij...->j...", upper[k, later] * -pivot, inverse[later, later])
     return inverse
 
 
-def solve_upper(upper: Floats, right: Floats) -> Floats:
-    """Solve a stack of upper triangular systems, by halves."""
-    half = upper.shape[-1] // 2
-    if half <= 6:
-        return np.asarray(np.linalg.solve(upper, right), float)
-    last = solve_upper(upper[:, half:, half:], right[:, half:])
-    first = solve_upper(upper[:, :half, :half], right[:, :half] - upper[:, :half, half:] @ last)
-    return np.concatenate([first, last], axis=1)
+def solve_upper(upper: Floats, right: Floats, transposed: bool = False) -> Floats:
+    """U⁻¹ right, or U⁻ᵀ right, for upper triangular U (N, k, k) and right (N, k, m).
+
+    NumPy has no triangular solver. Up to a side of 12 its general one beats a call of LAPACK for each matrix.
+    """
+    if upper.shape[-1] <= 12 or not right.size:
+        return np.asarray(np.linalg.solve(upper.swapaxes(1, 2) if transposed else upper, right), float)
+    solved, solve = np.empty((max(len(upper), len(right)), *right.shape[1:])), scipy.linalg.blas.dtrsm
+    lower = upper.strides[2] == upper.itemsize  # to LAPACK, which reads by columns
+    for out, matrix, sides in zip(solved, cycle(upper.swapaxes(1, 2) if lower else upper), cycle(right)):
+        out[:] = solve(1.0, matrix, sides, 0, lower, transposed != lower)
+    return solved
 
 
 def triangle(rows: Floats) -> Floats:
-    """The square upper triangular matrix with the same cross-products as (..., any, k) rows."""
+    """The R of a QR factorisation of rows (..., any, k): upper triangular (..., k, k), Rᵀ R = rowsᵀ rows."""
     short = np.zeros((*rows.shape[:-2], max(rows.shape[-1] - rows.shape[-2], 0), rows.shape[-1]))
     return np.asarray(
         np.linalg.qr(np.concatenate([rows, short], axis=-2) if short.size else rows, mode="r"), float
@@ -177,9 +207,11 @@ def triangle(rows: Floats) -> Floats:
 
 
 def invert_blocks(blocks: Floats) -> tuple[Floats, Floats, Floats]:
-    """The inverse and log determinant of I + B for (q, q, ...) semidefinite B, and the growth of rounding.
+    """(I + B)⁻¹ and log det(I + B) for semidefinite B (q, q, ...), by the sweep operator (Gauss–Jordan).
 
-    The small axes come first so that each step of the elimination is one operation on long arrays.
+    Also returns (...) the growth of rounding: the largest ratio of a diagonal entry to its pivot. No exact
+    pivot is under 1, so that is their floor. The small axes come first so that each step of the elimination
+    is one operation on long arrays.
     """
     size = len(blocks)
     if size == 1:
@@ -219,9 +251,9 @@ def _invert_pairs(blocks: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def ridge_blocks(blocks: Floats) -> tuple[Floats, Floats]:
-    """For (q, q, ...) blocks A, with Uᵀ U = I + Aᵀ A: the upper triangular U⁻¹, and U⁻ᵀ Aᵀ.
+    """The QR form of a ridge regression on blocks A (q, q, ...): U⁻¹ and U⁻ᵀ Aᵀ, where Uᵀ U = I + Aᵀ A.
 
-    The rows of A are rotated into U one at a time, so that A is never squared.
+    U is upper triangular. Givens rotations take in the rows of A one at a time, so that A is never squared.
     """
     size = len(blocks)
     if size == 1:
@@ -251,7 +283,7 @@ def block_product(first: Floats, second: Floats) -> Floats:
 
 
 def block_roots(blocks: Floats) -> Floats:
-    """Lower Cholesky factors of (q, q, ...) semidefinite blocks."""
+    """Lower Cholesky factors of semidefinite blocks (q, q, ...). A pivot is at least EPS of its diagonal."""
     work, roots = blocks.copy(), np.zeros(blocks.shape)
     for k in range(len(blocks)):
         pivot = np.maximum(work[k, k], EPS * blocks[k, k] + 1e-290)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from quadmix.arrays import Floats, Ints
 from quadmix.extras import installed
-from quadmix.readers.collecting import Packed, distinct_rows, unpacked
+from quadmix.readers.text.collecting import Packed, distinct_rows, unpacked
 from quadmix.readers.text_columns import MISSING
 
 _NEWLINE, _QUOTE, _SPACE = b'\n" '

@@ -20,12 +20,12 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.errors import DataError
-from quadmix.readers import regular_blocks
-from quadmix.readers.collecting import Collector, Packed
-from quadmix.readers.decoding import utf8_pieces
 from quadmix.readers.header import HEAD, Row, find_header, require_header
 from quadmix.readers.source import Source, Wanted
 from quadmix.readers.stored import Stored
+from quadmix.readers.text import regular_blocks
+from quadmix.readers.text.collecting import Collector, Packed
+from quadmix.readers.text.decoding import utf8_pieces
 from quadmix.readers.totals import Mentions
 from quadmix.readers.unpacking import Content
 from quadmix.wording import count_of, shown

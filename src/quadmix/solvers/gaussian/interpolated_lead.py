@@ -1,0 +1,130 @@
+"""A costly lead, interpolated by polynomials in its log scales.
+
+S and the log determinant bend over distances of about one in a log scale. With thousands of levels the
+posterior of such a scale is a few hundredths wide, so each further degree gains a digit or two, and a few
+dozen factorisations stand in for the hundreds of a lattice.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from quadmix.arrays import Floats
+from quadmix.integration.polynomials import hermite_powers, hermite_products
+from quadmix.linalg.stacks import BLOCK
+from quadmix.solvers.gaussian.lead import Eliminated, Lead
+from quadmix.threads import in_parallel, share_out, worth_threads
+
+_REACH = 11.0  # sds from the mode within which the polynomial is used. A lattice has no weight beyond.
+_MOST_FACTORISATIONS = 300
+_CANDIDATES = 2000
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Hermite polynomials up to a total degree, in z = (log scales − centre) @ whitening."""
+
+    centre: Floats  # (terms,)
+    whitening: Floats  # (terms, d)
+    degree: int
+
+    def standardised(self, roots: list[Floats]) -> Floats:
+        """(N, d) z, from each term's (N, 1, 1) sd over σ."""
+        logs = np.log(np.hstack(roots)[:, :, 0]) - self.centre
+        # Unlike BLAS, this treats equal rows alike.
+        z: Floats = (logs[:, :, None] * self.whitening).sum(axis=1)
+        return z
+
+    def at(self, z: Floats) -> Floats:
+        """(N, polynomials)."""
+        return hermite_products(z, self.degree)
+
+
+@dataclass(frozen=True)
+class InterpolatedLead:
+    """See `Lead`. Its eliminations have no effects: those come from `exact`."""
+
+    exact: Lead
+    polynomials: Polynomials
+    at_centre: Floats  # (entries,) S, and last the log determinant
+    coefficients: Floats  # (polynomials, entries) of the difference from that
+    loss: float
+
+    is_careful = False
+
+    @property
+    def effect_count(self) -> int:
+        return self.exact.effect_count
+
+    @property
+    def totals(self) -> Floats:
+        return self.exact.totals
+
+    @property
+    def within(self) -> Floats:
+        return self.exact.within
+
+    @property
+    def footprint(self) -> int:
+        return sum(self.coefficients.shape)
+
+    @property
+    def cost(self) -> float:
+        return 0.1 * self.coefficients.size
+
+    def gram(self, span: Floats) -> Floats:
+        return self.exact.gram(span)
+
+    def eliminate(self, roots: list[Floats], count: int) -> Eliminated:
+        z, width = self.polynomials.standardised(roots), len(self.totals)
+        values, loss = self.polynomials.at(z) @ self.coefficients + self.at_centre, np.full(count, self.loss)
+        if len(far := np.flatnonzero((z**2).sum(axis=1) > _REACH**2)):
+            values[far], loss[far] = _tabulated(self.exact, [root[far] for root in roots])
+        sums = values[:, :-1].reshape(count, width, width)
+        return Eliminated(sums, values[:, -1], loss, np.tile(self.totals, (count, 1)), lambda: None)
+
+
+def interpolants(lead: Lead, centre: Floats, root: Floats) -> Iterator[InterpolatedLead]:
+    """Of degree 2, 3, ... while that is affordable, for log scales centre + root @ z with z standard normal.
+
+    They interpolate at Leja points under the normal weight, so each degree keeps the points of the last.
+    """
+    rng, size = np.random.default_rng(0), root.shape[1]
+    candidates = np.vstack([np.zeros(size), 2 * rng.standard_normal((_CANDIDATES, size))])
+    weights = np.exp(-(candidates**2).sum(axis=1) / 4)
+    chosen: list[int] = []
+    values, loss = np.zeros((0, len(lead.totals) ** 2 + 1)), 1.0
+    for degree in range(2, 20):
+        polynomials = Polynomials(centre, np.asarray(np.linalg.pinv(root).T, float), degree)
+        if len(hermite_powers(size, degree)) > _MOST_FACTORISATIONS:
+            return
+        basis, known = polynomials.at(candidates), len(chosen)
+        # Gaussian elimination with row pivoting: each point is where its polynomial is least determined.
+        left = basis * weights[:, None]
+        if known:
+            left = left[:, known:] - left[:, :known] @ np.linalg.solve(
+                left[chosen, :known], left[chosen, known:]
+            )
+        for column in range(left.shape[1]):
+            chosen.append(row := int(np.abs(left[:, column]).argmax()))
+            left -= np.outer(left[:, column], left[row] / left[row, column])
+        scales = np.exp(centre + candidates[chosen[known:]] @ root.T)
+        more, losses = _tabulated(lead, list(scales.T[:, :, None, None]))
+        values, loss = np.vstack([values, more]), max(loss, float(losses.max()))
+        yield InterpolatedLead(
+            lead, polynomials, values[0], np.linalg.solve(basis[chosen], values - values[0]), loss
+        )
+
+
+def _tabulated(lead: Lead, roots: list[Floats]) -> tuple[Floats, Floats]:
+    """(N, entries) S and the log determinant, and (N,) the growth of rounding."""
+
+    def at(run: slice) -> Floats:
+        found = lead.eliminate([root[run] for root in roots], run.stop - run.start)
+        return np.column_stack([found.sums.reshape(len(found.sums), -1), found.log_determinant, found.loss])
+
+    count = len(roots[0])
+    runs = share_out(count, BLOCK / lead.footprint, lead.cost)
+    table = np.vstack(list(in_parallel(at, runs, len(runs) > 1 and worth_threads(count * lead.cost))))
+    return table[:, :-1], table[:, -1]

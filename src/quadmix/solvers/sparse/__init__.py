@@ -1,0 +1,1 @@
+"""A lead with a sparse precision, for nested factors, interactions, maps and walks."""

@@ -1,0 +1,210 @@
+"""The covariance of a sparse lead's effects, given all the other coefficients.
+
+With A = L Lᵀ the sparse part of their precision, and C and V the constraints of the structures with their
+variances, Woodbury's identity gives the covariance
+
+    A⁻¹ − A⁻¹ C (V + Cᵀ A⁻¹ C)⁻¹ Cᵀ A⁻¹ = L⁻ᵀ (I + Q diag(change) Qᵀ) L⁻¹
+
+where the r columns of Q are orthonormal. A constraint that holds exactly has a change of −1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from quadmix.arrays import Bools, Floats, Ints, Matrix
+from quadmix.linalg.factor import Factor
+from quadmix.linalg.fronts import Fronts
+from quadmix.linalg.stacks import EPS, diagonals, invert_upper
+from quadmix.priors.structures.intrinsic import Precision
+
+_RIDGE = 0.3  # solvers count 10 EPS for a unit of `loss`, and a diagonal entry is rounded three times
+_LEAST = 1e-30  # keeps a system that rounding has made singular from dividing by zero
+
+
+@dataclass(frozen=True)
+class LeadTerm:
+    """Effect e of level j is variable `start + j · size + e`."""
+
+    start: int
+    levels: int
+    size: int
+    structure: Precision | None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.levels * self.size)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The covariance over σ² at N nodes, as S Sᵀ. Vectors are (n, any, N)."""
+
+    factor: Factor
+    directions: Floats  # (N, n, r) Q
+    change: Floats  # (N, r)
+    log_determinant: Floats  # (N,) of the precision, less that of the prior's
+    loss: Floats  # (N,) how many times the rounding error has been magnified
+
+    def take(self, nodes: slice | Ints) -> "Covariance":
+        """Some of the nodes."""
+        parts = (self.directions, self.change, self.log_determinant, self.loss)
+        return Covariance(self.factor.take(nodes), *(part[nodes] for part in parts))
+
+    def whiten(self, loads: Floats) -> Floats:
+        """Sᵀ loads: its cross-products are the covariances of those combinations of the effects."""
+        return self._stretched(self.factor.forward(loads))
+
+    def colour(self, white: Floats) -> Floats:
+        """S white, which has this covariance if `white` is standard normal."""
+        return self.factor.backward(self._stretched(white))
+
+    def entries(self, first: Ints, second: Ints, places: Ints) -> Floats:
+        """(pairs, N) the covariances of pairs that the factor has, at these places of its store."""
+        entries: Floats = self._selected.take(places, axis=0)
+        for direction, change in zip(self.unwhitened.swapaxes(0, 1), self.change.T, strict=True):
+            entries += direction.take(first, axis=0) * direction.take(second, axis=0) * change
+        return entries
+
+    @cached_property
+    def variances(self) -> Floats:
+        """(n, N) each effect's."""
+        every = np.arange(self.factor.fronts.size)
+        return self.entries(every, every, self.factor.fronts.diagonal)
+
+    @cached_property
+    def unwhitened(self) -> Floats:
+        """(n, r, N) L⁻ᵀ Q."""
+        directions = self.directions.transpose(1, 2, 0)
+        return self.factor.backward(directions) if directions.size else directions
+
+    @cached_property
+    def _selected(self) -> Floats:
+        return self.factor.selected_inverse()
+
+    def _stretched(self, vectors: Floats) -> Floats:
+        """The symmetric root of I + Q diag(change) Qᵀ, times the vectors."""
+        if not self.change.size:
+            return vectors
+        along = self.directions.swapaxes(1, 2) @ np.ascontiguousarray(vectors.transpose(2, 0, 1))
+        moved = self.directions @ ((np.sqrt(1 + self.change) - 1)[:, :, None] * along)
+        stretched: Floats = vectors + moved.transpose(1, 2, 0)
+        return stretched
+
+
+class LeadPrior:
+    """The prior of the n effects in a sparse lead, and the pattern that it shares with the data."""
+
+    def __init__(self, terms: tuple[LeadTerm, ...], pattern: Matrix, first: Bools, sides: int) -> None:
+        """`pattern` (n, n) is that of the data's cross-products. See `Fronts` for the other arguments."""
+        self.terms, size = terms, pattern.shape[0]
+        # Each entry of the prior's lower triangle is a constant times one entry of its term's (Λ Λᵀ)⁻¹.
+        rows, columns, constants, kinds = ([np.zeros(0, np.intp)] for _ in range(4))
+        count = 0
+        for term in terms:
+            among = sparse.identity(term.levels) if term.structure is None else term.structure.matrix
+            lower = sparse.tril(among, format="coo")
+            for a, b in zip(*np.tril_indices(term.size), strict=True):
+                rows.append(term.start + lower.row * term.size + a)
+                columns.append(term.start + lower.col * term.size + b)
+                constants.append(lower.data)
+                kinds.append(np.full(lower.nnz, count + a * term.size + b))
+            count += term.size**2
+        row, column = np.concatenate(rows), np.concatenate(columns)
+        of_prior = sparse.csr_array((np.ones(len(row), dtype=bool), (row, column)), shape=pattern.shape)
+        self._structured = [number for number, term in enumerate(terms) if term.structure is not None]
+        parts = [(terms[n].span, s) for n in self._structured if (s := terms[n].structure)]
+        self._variances = [structure.variances for _, structure in parts]
+        self._diagonals = [structure.matrix.diagonal() for _, structure in parts]
+        self._constraints = np.zeros((size, sum(map(len, self._variances))))
+        stop = 0
+        for span, structure in parts:
+            stop += len(structure.variances)
+            self._constraints[span, stop - len(structure.variances) : stop] = structure.constraints.toarray()
+        self.fronts = Fronts(pattern.astype(bool) + of_prior + of_prior.T, first, sides + stop)
+        self._places, self._kinds = self.fronts.places(row, column), np.concatenate(kinds)
+        self._constants = np.concatenate(constants)[:, None]
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many numbers a covariance takes to make, for each node."""
+        return self.fronts.footprint + 3 * self._constraints.size
+
+    @cached_property
+    def is_rough(self) -> bool:
+        """Whether a structure's rounding could show at the finest default `tol`."""
+        return any(term.structure is not None and term.structure.rounding > 1e-9 for term in self.terms)
+
+    def times(self, roots: list[Floats], effects: Floats) -> Floats:
+        """The prior precision times effects (n, any, N): see `Precision.times`."""
+        product = np.empty(effects.shape)
+        for term, root in zip(self.terms, roots, strict=True):
+            part = effects[term.span]
+            if term.structure is not None:
+                part = term.structure.times(part.reshape(len(part), -1)).reshape(part.shape)
+            precision = np.linalg.inv(root @ root.swapaxes(1, 2)) if term.size > 1 else root**-2
+            by_level = part.reshape(term.levels, term.size, *part.shape[1:])
+            product[term.span] = np.einsum("nab,jbkn->jakn", precision, by_level).reshape(part.shape)
+        return product
+
+    def covariance(self, store: Floats, roots: list[Floats]) -> Covariance:
+        """Add the prior to the (entries + 1, N) store of the data's cross-products, and factorise it.
+
+        `roots` has each term's (N, q, q) lower triangular Λ, the root of its covariance over σ².
+        """
+        count, size = store.shape[1], self.fronts.size
+        precisions, log_determinant = [np.zeros((0, count))], np.zeros(count)
+        doubtful, free = np.zeros(count, dtype=bool), np.zeros(count)
+        for term, root in zip(self.terms, roots, strict=True):
+            inverse = invert_upper(root.swapaxes(1, 2)) if term.size > 1 else 1 / root
+            precisions.append((inverse @ inverse.swapaxes(1, 2)).reshape(count, -1).T)
+            structure, log_scale = term.structure, 2 * np.log(diagonals(root)).sum(axis=1)
+            log_determinant += term.levels * log_scale
+            if structure is not None:
+                log_determinant -= len(structure.variances) * log_scale + structure.log_determinant
+                # Against the precision that the data and the prior give a smooth curve of size λ.
+                informed = store.take(self.fronts.diagonal[term.span], axis=0) * root[:, 0, 0] ** 2
+                doubtful |= structure.rounding > 0.2 * (1 + informed.sum(axis=0))
+                # A second-order walk has about this many effective parameters, and other structures fewer.
+                free += np.sqrt(np.sqrt(informed / (informed + structure.matrix.diagonal()[:, None]))).sum(
+                    axis=0
+                )
+        store[self._places] += np.concatenate(precisions).take(self._kinds, axis=0) * self._constants
+        factor = Factor.of(self.fronts, store, doubtful)
+        log_determinant += factor.log_determinant
+        if not self._structured:
+            return Covariance(
+                factor, np.zeros((count, size, 0)), np.zeros((count, 0)), log_determinant, factor.loss
+            )
+
+        # Along a smooth curve the rounding of many levels adds up, which no single pivot shows. It acts as a
+        # ridge EPS · d on the prior's diagonal d. That moves a variance by about dᵀ A⁻¹ d / Σ d of itself,
+        # and the log determinant by that for each effective parameter. The means move by √(dᵀ A⁻¹ d)
+        # sds, but `SparseEffects.refined` mends them unless the jittered ridge rivals the precision.
+        ridge, reach = np.zeros((size, 1, count)), np.zeros(count)
+        for number, diagonal in zip(self._structured, self._diagonals, strict=True):
+            ridge[self.terms[number].span, 0] = diagonal[:, None] / roots[number][:, 0, 0]
+            reach += diagonal.sum()
+        right = np.concatenate([np.repeat(self._constraints[:, :, None], count, axis=2), ridge], 1)
+        white = np.ascontiguousarray(factor.forward(right).transpose(2, 0, 1))
+        moved = (white[:, :, -1] ** 2).sum(axis=1)
+        unmended = 16 * np.sqrt(moved) * np.minimum(30 * EPS * moved / reach, 1.0) ** 5
+        loss = np.maximum(factor.loss, moved / reach * (1 + free / 4) * _RIDGE + unmended)
+        variances = np.hstack(
+            [roots[n][:, 0] ** 2 * v for n, v in zip(self._structured, self._variances, strict=True)]
+        )
+        directions, upper = np.linalg.qr(white[:, :, :-1])
+        # Each constraint is put in units of its own sd, as two structures' scales may lie far apart.
+        units = np.sqrt((upper**2).sum(axis=1) + np.abs(variances))
+        upper /= units[:, None]
+        inner = upper.swapaxes(1, 2) @ upper
+        diagonals(inner)[...] += variances / units**2
+        values, vectors = np.linalg.eigh(inner)
+        values = np.where(np.abs(values) > _LEAST, values, _LEAST)
+        turned = upper @ vectors
+        change, turn = np.linalg.eigh(-turned / values[:, None] @ turned.swapaxes(1, 2))
+        change[:, : np.count_nonzero(variances[0] == 0)] = -1.0
+        log_determinant += np.log(np.abs(values) * units**2).sum(axis=1)
+        return Covariance(factor, directions @ turn, change.clip(min=-1.0), log_determinant, loss)
