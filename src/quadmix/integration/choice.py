@@ -45,16 +45,21 @@ def expected_seconds(target: Target, tol: float) -> float:
     size = len(target.start)
     points, search = _points(size, tol), 45.0 * size + 2 * size**2
     if grid_suits(size, tol):
-        nodes = min(points / 2, 30.0 * size) if sketch_pays(target, tol) else points
+        nodes = points
+        if sketch_pays(target, tol):  # the lattice is usually halved on each axis
+            nodes, points = min(points / 2, 30.0 * size), 2**size * points
         if target.has_inner and target.cost > 1e7:  # the scales are then narrow, and interpolated
             search, points, nodes = 15.0 * size, 0.0, min(points, 5.0 * size * math.log10(1 / tol))
     else:
         nodes = node_count(size, tol)
-        points = points / 3 if target.sketch_cost > 1e5 else points  # a regression spares the rest
+        if not target.quantities.positive.all():  # correlations make funnels, which take far more
+            points *= 10
+        elif target.sketch_cost > 1e5:  # a regression spares the rest
+            points /= 3
     on_points = target.sketch_cost if sketch_pays(target, tol) else target.cost
     nanoseconds = search * target.sketch_cost + points * on_points + 1.5 * nodes * target.cost
     seconds = nanoseconds / 1e9 / workers() ** 0.8
-    if seconds > 15:
+    if seconds > 5:
         target.sketch(target.start[None])  # the first call also analyses the pattern
         started, count = time.perf_counter(), 2 if target.sketch_cost > 2e8 else 8
         target.sketch(target.start + np.linspace(0, 0.1, count)[:, None])

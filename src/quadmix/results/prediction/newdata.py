@@ -111,7 +111,9 @@ def announce(data: NewData, new_levels: str, counts: Floats, whole: str) -> None
     cells, found = data.cells, {}
     for term, group, new in zip(cells.record.terms, cells.rows.groups, cells.new_levels, strict=True):
         if new is not None and len(new) and term.factor not in found:
-            lacking = f"{count_of(len(new), 'level')} of {shown(term.factor)} ({listing(new, 20)})"
+            # A model with many interactions lacks hundreds of their levels, and a few examples will do.
+            named = listing(new, 3 if ":" in term.factor else 20)
+            lacking = f"{count_of(len(new), 'level')} of {shown(term.factor)} ({named})"
             found[term.factor] = f"{lacking}, with {share(group.codes >= len(term.levels))}"
     if found and new_levels == "raise":
         raise DataError(
