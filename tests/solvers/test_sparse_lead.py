@@ -88,6 +88,14 @@ def test_every_member_agrees_with_the_dense_path(formula, options, sparse_fit, t
     assert errors.abs().max().max() < 0.3  # heavy tails, and the largest of hundreds of sampling errors
 
 
+def test_columns_that_the_lead_explains_fully(monkeypatch):
+    """Far out in the scans nothing is left of the intercept, or of a factor that the lead is nested in."""
+    data = balanced_nest(12, 4, 4)
+    expected = qm.fit("y ~ (1|school) + (1|room)", data, tol=1e-6)
+    monkeypatch.setattr(paths, "_FEW_COLUMNS", -1)
+    assert_same(expected, qm.fit("y ~ (1|school) + (1|room)", data, tol=1e-6, method="multi-group"), 2e-6)
+
+
 def test_dask_gives_the_same(sparse_fit, tmp_path):
     options = {"structure": {"1|g": qm.ICAR(PIECES)}, "weights": "w", "tol": 1e-5}
     expected = qm.fit("y ~ x + (1|g) + (1|h)", DATA, **options)

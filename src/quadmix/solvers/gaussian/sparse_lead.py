@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Matrix
+from quadmix.linalg.stacks import EPS, diagonals
 from quadmix.solvers.gaussian.lead import Eliminated
 from quadmix.solvers.sparse.covariance import LeadPrior
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
@@ -50,6 +51,8 @@ class SparseLead:
 
             effects = effects.refined(self._cross[:, :, None], times)
         sums = self._others - effects.explained
+        # A column that the lead explains fully must not be left with less than rounding put beside it.
+        diagonals(sums)[...] = np.maximum(diagonals(sums), 4 * EPS * self.totals)
         return Eliminated(sums, covariance.log_determinant, covariance.loss, sizes, lambda: effects)
 
     def gram(self, span: Floats) -> Floats:
