@@ -135,7 +135,8 @@ def regress(points: Floats, weights: Floats, values: Floats, positive: Bools, sp
     fitted = Regression(features, coefficients, values, values)
     residuals, leverage = values - fitted(points), np.einsum("kn,kn->n", design, solver)
     # A feature that is picked from many costs about four degrees of freedom, where its leverage counts one.
-    left_out = residuals / np.maximum(1 - leverage, 1e-2) / max(1 - 3 * len(chosen) / effective, 0.5)
+    picked = len(chosen) * (most < len(pairs) or splines)
+    left_out = residuals / np.maximum(1 - leverage, 1e-2) / max(1 - 3 * picked / effective, 0.5)
     return fitted._replace(residuals=residuals, left_out=left_out)
 
 

@@ -22,8 +22,8 @@ _SKETCH_SHARE = 0.85  # of `tol`, for the lattice on a corrected sketch, whose o
 # By Cauchy and Schwarz no moment moves by more than the residuals' sd. They are uncorrelated with the scales
 # and their squares on the nodes, so only this share of it is counted.
 _UNEXPLAINED = 0.5
-# The coefficients' moments bend over about one unit of a log sd. Up to this sd of a coordinate a cubic
-# follows them, with a remainder of the order of 0.15⁴.
+# The coefficients' moments bend over about one unit of a log sd. Up to this sd of a coordinate a quartic
+# follows them, with a remainder of the order of 0.15⁵.
 _NARROW = 0.15
 _WORTH_COMPRESSING = 2e8  # nanoseconds at all the nodes
 
@@ -96,7 +96,7 @@ def through_sketch(target: Target, modes: list[Mode], tol: float) -> OnSurrogate
         gaps = values.log_density - sketched(points)
         regression = regress(points, weights, gaps, target.quantities.positive, splines=False)
         unexplained = _UNEXPLAINED * float(np.sqrt(weights @ regression.left_out**2))
-        if unexplained > tol / 2:
+        if np.hypot(unexplained, max(grid.error, 0.6 * tol)) > tol:
             return None
         stand_in = sketch.plus(regression)
         grid = fit_grid(stand_in, modes, _SKETCH_SHARE * tol)
@@ -115,15 +115,15 @@ def through_sketch(target: Target, modes: list[Mode], tol: float) -> OnSurrogate
 def _smooth_functions(nodes: Nodes) -> Floats:
     """(N, F) functions of the coordinates that span the coefficients' moments.
 
-    Those are cubics in the shrinkage factors. A wide coordinate adds steps of unit width across its range,
-    and those times each factor.
+    Those are quartics in the shrinkage factors, which also leave the regression nodes to spare. A wide
+    coordinate adds steps of unit width across its range, and those times each factor.
     """
     points, weights = nodes.points, nodes.weights[:, 0]
     centred = points - weights @ points
     sd, shrinkage = np.sqrt(weights @ centred**2), np.tanh(centred / 2)
     shrinkage -= weights @ shrinkage
     shrinkage /= np.sqrt(weights @ shrinkage**2)
-    features = [hermite_products(shrinkage, 3)]
+    features = [hermite_products(shrinkage, 4)]
     for x in centred.T[sd > _NARROW]:
         low, high = weighted_quantiles(x, weights, np.array([0.02, 0.99]))
         steps = np.tanh(x[:, None] - np.linspace(low, high, int(np.ceil(high - low)) + 1))

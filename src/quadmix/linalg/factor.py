@@ -115,20 +115,21 @@ class Factor:
 
         `doubtful` (N,) marks the nodes at which rounding may have left A indefinite.
         """
-        store[fronts.padding], lost = 1.0, np.ones(store.shape[1], dtype=bool)
+        lost = np.ones(store.shape[1], dtype=bool)
         if np.any(doubtful):
             store[fronts.diagonal] *= 1 + _JITTER * doubtful
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            factor = cls._eliminated(fronts, store.copy())
+            factor = cls.of_definite(fronts, store.copy())
             lost = ~((factor.loss < _LOST) | doubtful) | ~np.isfinite(factor.log_determinant)
             if not lost.any():
                 return factor
         store[fronts.diagonal] *= 1 + _JITTER * lost
-        return cls._eliminated(fronts, store)
+        return cls.of_definite(fronts, store)
 
     @classmethod
-    def _eliminated(cls, fronts: Fronts, store: Floats) -> "Factor":
-        count = store.shape[1]
+    def of_definite(cls, fronts: Fronts, store: Floats) -> "Factor":
+        """The same, for matrices that are far enough from singular to lose no pivot."""
+        count, store[fronts.padding] = store.shape[1], 1.0
         sizes = np.concatenate([store.take(fronts.diagonal, axis=0), np.ones((1, count))])
         pivots, columns = np.empty(sizes.shape), []
         for stack, update in zip(fronts.stacks, fronts.updates, strict=True):

@@ -171,8 +171,15 @@ class LeadPrior:
                 free += np.sqrt(np.sqrt(informed / (informed + structure.matrix.diagonal()[:, None]))).sum(
                     axis=0
                 )
+        # No pivot is under the prior's least precision, so within this ratio none can be lost.
+        widest = max((float(np.square(root).sum(axis=(1, 2)).max()) for root in roots), default=0.0)
+        definite = (
+            not self.is_rough and widest * store.take(self.fronts.diagonal, axis=0).max(initial=0.0) < 1e8
+        )
         store[self._places] += np.concatenate(precisions).take(self._kinds, axis=0) * self._constants
-        factor = Factor.of(self.fronts, store, doubtful)
+        factor = (
+            Factor.of_definite(self.fronts, store) if definite else Factor.of(self.fronts, store, doubtful)
+        )
         log_determinant += factor.log_determinant
         if not self._structured:
             return Covariance(
