@@ -122,6 +122,11 @@ def level_pairs(rows: Matrix, size: int) -> Matrix | None:
     )
 
 
+def nodes_first(vectors: Floats) -> Floats:
+    """(n, any, N) as (N, n, any), with each node's matrix whole in memory as BLAS needs it."""
+    return np.ascontiguousarray(vectors.transpose(2, 0, 1))
+
+
 def diagonals(stack: Floats) -> Floats:
     """A view of the diagonals that can be written to."""
     view: Floats = np.einsum("...ii->...i", stack)

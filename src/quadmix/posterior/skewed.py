@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from quadmix.arrays import Floats
-from quadmix.linalg.stacks import BLOCK, dense
+from quadmix.linalg.stacks import BLOCK, dense, nodes_first
 from quadmix.posterior.coefficient_draws import Drawn
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Components, Observed
@@ -112,7 +112,7 @@ def _covariance_times(
     `root` (N, K, K) is that of the covariance V of β. With u = G β + noise of covariance Σ, the product is
     b = V (on_beta + Gᵀ on_lead) for β, and Σ on_lead + G b for u.
     """
-    white = np.ascontiguousarray(lead.covariance.whiten(on_lead).transpose(2, 0, 1))
+    white = nodes_first(lead.covariance.whiten(on_lead))
     pulled = on_beta.transpose(2, 0, 1) - lead.white.swapaxes(1, 2) @ white
     beta = np.zeros(pulled.shape)
     beta[:, :-1] = root @ (root.swapaxes(1, 2) @ pulled[:, :-1])

@@ -13,6 +13,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix, totals
 from quadmix.linalg.factor import Factor
 from quadmix.linalg.fronts import Fronts
+from quadmix.linalg.stacks import EPS
 
 # A piece of up to this many levels holds its level's prior as a dense block, which spares two constraints.
 _SMALL_PIECE = 40
@@ -39,9 +40,14 @@ class Precision:
         return len(self) - int(np.count_nonzero(self.variances == 0))
 
     @cached_property
+    def diagonal(self) -> Floats:
+        diagonal: Floats = self.matrix.diagonal()
+        return diagonal
+
+    @cached_property
     def rounding(self) -> float:
         """EPS · trace: the relative error that rounding the matrix leaves in the prior of a smooth curve."""
-        return float(np.finfo(float).eps * self.matrix.diagonal().sum())
+        return float(EPS * self.diagonal.sum())
 
     def times(self, effects: Floats) -> Floats:
         """The precision, without its exact constraints, times effects (levels, any).
@@ -60,7 +66,7 @@ class Precision:
         pairs, sums = sparse.triu(self.matrix, 1, format="coo"), self.matrix @ np.ones(len(self))
         ends = np.column_stack([pairs.row, pairs.col]).ravel()
         entries = np.tile([1.0, -1.0], pairs.nnz), ends, 2 * np.arange(pairs.nnz + 1)
-        real = np.abs(sums) > 16 * np.finfo(float).eps * self.matrix.diagonal()
+        real = np.abs(sums) > 16 * EPS * self.diagonal
         return sparse.csr_array(entries, shape=(pairs.nnz, len(self))), pairs.data, sums * real
 
     def take(self, order: Ints) -> "Precision":

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
-from quadmix.linalg.stacks import cholesky, diagonals, solve_upper
+from quadmix.linalg.stacks import cholesky, diagonals, nodes_first, solve_upper
 from quadmix.solvers.gaussian.batching import dense_cost
 from quadmix.solvers.gaussian.rest import natural_root, scaled_system, times_root
 from quadmix.solvers.paths import Path
@@ -82,7 +82,7 @@ class SiteModel:
         With G the lead's loadings on β and V the covariance of β, the lead's is Σ + G V Gᵀ.
         """
         cells, beta, pairs = self.cells, solved.beta, self.cells.pairs
-        loadings = np.ascontiguousarray(solved.lead.loadings.transpose(2, 0, 1))
+        loadings = nodes_first(solved.lead.loadings)
         root = np.concatenate([solved.root, np.zeros((len(beta), 1, solved.root.shape[2]))], axis=1)
         through_beta = loadings @ root
         among = solved.lead.covariance.entries(pairs.first, pairs.second, self.places)

@@ -17,7 +17,7 @@ from scipy import sparse
 from quadmix.arrays import Bools, Floats, Ints, Matrix
 from quadmix.linalg.factor import Factor
 from quadmix.linalg.fronts import Fronts
-from quadmix.linalg.stacks import EPS, diagonals, invert_upper
+from quadmix.linalg.stacks import EPS, diagonals, invert_upper, nodes_first
 from quadmix.priors.structures.intrinsic import Precision
 
 _RIDGE = 0.3  # solvers count 10 EPS for a unit of `loss`, and a diagonal entry is rounded three times
@@ -88,7 +88,7 @@ class Covariance:
         """The symmetric root of I + Q diag(change) Qᵀ, times the vectors."""
         if not self.change.size:
             return vectors
-        along = self.directions.swapaxes(1, 2) @ np.ascontiguousarray(vectors.transpose(2, 0, 1))
+        along = self.directions.swapaxes(1, 2) @ nodes_first(vectors)
         moved = self.directions @ ((np.sqrt(1 + self.change) - 1)[:, :, None] * along)
         stretched: Floats = vectors + moved.transpose(1, 2, 0)
         return stretched
@@ -117,7 +117,7 @@ class LeadPrior:
         self._structured = [number for number, term in enumerate(terms) if term.structure is not None]
         parts = [(terms[n].span, s) for n in self._structured if (s := terms[n].structure)]
         self._variances = [structure.variances for _, structure in parts]
-        self._diagonals = [structure.matrix.diagonal() for _, structure in parts]
+        self._diagonals = [structure.diagonal for _, structure in parts]
         self._constraints = np.zeros((size, sum(map(len, self._variances))))
         stop = 0
         for span, structure in parts:
@@ -168,9 +168,7 @@ class LeadPrior:
                 informed = store.take(self.fronts.diagonal[term.span], axis=0) * root[:, 0, 0] ** 2
                 doubtful |= structure.rounding > 0.2 * (1 + informed.sum(axis=0))
                 # A second-order walk has about this many effective parameters, and other structures fewer.
-                free += np.sqrt(np.sqrt(informed / (informed + structure.matrix.diagonal()[:, None]))).sum(
-                    axis=0
-                )
+                free += np.sqrt(np.sqrt(informed / (informed + structure.diagonal[:, None]))).sum(axis=0)
         # No pivot is under the prior's least precision, so within this ratio none can be lost.
         widest = max((float(np.square(root).sum(axis=(1, 2)).max()) for root in roots), default=0.0)
         definite = (
@@ -195,7 +193,7 @@ class LeadPrior:
             ridge[self.terms[number].span, 0] = diagonal[:, None] / roots[number][:, 0, 0]
             reach += diagonal.sum()
         right = np.concatenate([np.repeat(self._constraints[:, :, None], count, axis=2), ridge], 1)
-        white = np.ascontiguousarray(factor.forward(right).transpose(2, 0, 1))
+        white = nodes_first(factor.forward(right))
         moved = (white[:, :, -1] ** 2).sum(axis=1)
         unmended = 16 * np.sqrt(moved) * np.minimum(30 * EPS * moved / reach, 1.0) ** 5
         loss = np.maximum(factor.loss, moved / reach * (1 + free / 4) * _RIDGE + unmended)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints
-from quadmix.linalg.stacks import BLOCK, EPS, dense
+from quadmix.linalg.stacks import BLOCK, EPS, dense, nodes_first
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
 from quadmix.solvers.sparse.covariance import Covariance
@@ -21,11 +21,6 @@ from quadmix.solvers.sparse.forms import BlockCovariances, Variances
 
 _FEW_EFFECTS = 100  # up to which a dense product beats a sparse one and its transposition
 _MOST_REFINEMENTS = 5
-
-
-def _by_node(vectors: Floats) -> Floats:
-    """(n, any, N) as (N, n, any)."""
-    return np.ascontiguousarray(vectors.transpose(2, 0, 1))
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,7 @@ class SparseEffects:
     @classmethod
     def of(cls, covariance: Covariance, cross: Floats) -> "SparseEffects":
         """From B: (n, K + 1, 1 or N)."""
-        return cls(covariance, _by_node(covariance.whiten(cross)))
+        return cls(covariance, nodes_first(covariance.whiten(cross)))
 
     def refined(self, cross: Floats, precision_times: Callable[[Floats], Floats]) -> "SparseEffects":
         """Iterative refinement of the `loadings`, given a more exact product with the effects' precision.
@@ -48,7 +43,7 @@ class SparseEffects:
         """
         effects = self
         for steps in range(1, _MOST_REFINEMENTS + 1):
-            step = _by_node(self.covariance.whiten(cross + precision_times(effects.loadings)))
+            step = nodes_first(self.covariance.whiten(cross + precision_times(effects.loadings)))
             effects = SparseEffects(self.covariance, effects.white + step, self.white)
             # A step is about EPS · `loss` of the last. The sum of squares, of the order of n, multiplies it.
             if ((EPS * self.covariance.loss) ** steps * self.white.shape[1] < 1).all():
@@ -105,7 +100,7 @@ class SparseEffects:
         return function(part, used, *padded)[:, slot, node - first].T
 
     def moments(self, mean: Floats, covariance: Floats, sigma_squared: Floats) -> tuple[Floats, Floats]:
-        loadings = _by_node(self.loadings)
+        loadings = nodes_first(self.loadings)
         variances = np.einsum("njk,njk->nj", loadings @ covariance, loadings)
         variances += sigma_squared[:, None] * self.covariance.variances.T
         return (loadings @ mean[:, :, None])[:, :, 0], variances
@@ -113,12 +108,12 @@ class SparseEffects:
     def on_beta(self, loads: Loads) -> Floats:
         size, width, count = self.loadings.shape
         if size <= _FEW_EFFECTS:
-            products: Floats = loads.prepared("dense", lambda: dense(loads.effects[0])) @ _by_node(
+            products: Floats = loads.prepared("dense", lambda: dense(loads.effects[0])) @ nodes_first(
                 self.loadings
             )
             return products
         sums: Floats = loads.effects[0] @ self.loadings.reshape(size, width * count)
-        return np.ascontiguousarray(sums.reshape(-1, width, count).transpose(2, 0, 1))
+        return nodes_first(sums.reshape(-1, width, count))
 
     def covariances(self, loads: Loads, size: int) -> Floats:
         matrix, fronts = loads.effects[0], self.covariance.factor.fronts
