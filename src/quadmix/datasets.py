@@ -1,6 +1,8 @@
 """The example data."""
 
+import json
 from pathlib import Path
+from typing import Any, Literal, overload
 
 import pandas as pd
 
@@ -8,15 +10,32 @@ from quadmix.errors import DataError
 
 __all__ = ["load"]
 
-_NAMES = ("schools_sample", "schools_population", "sleepstudy", "poll", "census")
+_ELECTION = ("election88_polls", "election88_census", "election88_states", "us_states")
+_NAMES = (*_ELECTION, "schools_sample", "schools_population", "sleepstudy", "poll", "census")
 
 
-def load(name: str) -> pd.DataFrame:
+@overload
+def load(name: Literal["us_states"]) -> dict[str, Any]: ...  # type: ignore[overload-overlap]
+
+
+@overload
+def load(name: str) -> pd.DataFrame: ...
+
+
+def load(name: str) -> pd.DataFrame | dict[str, Any]:
     """Load an example data set.
 
     Parameters
     ----------
     name : str
+        ``"election88_polls"``
+            13,544 answers to polls by CBS News and the New York Times before the US election of 1988.
+        ``"election88_census"``
+            The US Census's adults by state, sex, race, age and education, with each cell's count in ``N``.
+        ``"election88_states"``
+            Each state's region, earlier vote, real result and electors. Gelman and Hill prepared all three.
+        ``"us_states"``
+            A map of the states, as GeoJSON (US Census Bureau, through Michael Bostock's us-atlas).
         ``"schools_sample"``
             200 California schools drawn at random (``apisrs`` in R's survey package).
         ``"schools_population"``
@@ -30,8 +49,8 @@ def load(name: str) -> pd.DataFrame:
 
     Returns
     -------
-    pandas.DataFrame
-        A new frame on each call.
+    pandas.DataFrame or dict
+        A new frame on each call, or for the map a new dict.
 
     Examples
     --------
@@ -46,4 +65,6 @@ def load(name: str) -> pd.DataFrame:
     package = Path(__file__).parent
     # A wheel holds the files inside the package; a clone keeps them at its top.
     folder = package / "_data" if (package / "_data").is_dir() else package.parents[1] / "datasets"
+    if name == "us_states":
+        return dict(json.loads((folder / f"{name}.geojson").read_bytes()))
     return pd.read_csv(folder / f"{name}.csv")
