@@ -244,6 +244,24 @@ def locate(found: pd.Index, known: pd.Index) -> Ints:
     return np.asarray(known.get_indexer(found), dtype=np.intp)
 
 
+def locate_loosely(found: pd.Index, known: pd.Index) -> Ints:
+    """`locate` for distinct labels from two sources, where 6, "06" and "6.0" are one, as are "Ada" and "ADA".
+
+    Labels that are written alike always match. Others do only if no second label of either side is as near.
+    """
+    found, known = plain(found), plain(known)
+    positions = _among_unique(texts(found), texts(known))
+    if (positions < 0).any():
+        positions = np.where(positions < 0, _among_unique(_loosely(found), _loosely(known)), positions)
+    return positions
+
+
+def _among_unique(found: Any, known: Any) -> Ints:
+    found, known = pd.Index(found, dtype=object), pd.Index(known, dtype=object)
+    single = np.flatnonzero(~known.duplicated(keep=False))
+    return np.where(found.duplicated(keep=False), -1, np.append(single, -1)[known[single].get_indexer(found)])
+
+
 def near_matches(new: pd.Index, known: pd.Index) -> str:
     """The new labels that differ from a known one only in case, spaces, leading zeros or type, as text."""
     keys = pd.Index(_loosely(known), dtype=object)
