@@ -9,6 +9,9 @@ nav:
       - Formulas: formulas.md
       - Smooth curves: smooths.md
       - Priors: priors.md
+      - Effects over time and space: structures.md
+      - Data larger than memory: large-data.md
+      - Upgrading from 0.1: upgrading.md
       - Poststratification: poststratification.md
       - Survey weights: survey-weights.md
       - Census tables: census-tables.md
