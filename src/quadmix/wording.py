@@ -1,7 +1,7 @@
-"""Pieces of error messages."""
+"""Pieces of messages and of names."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,3 +30,10 @@ def closest(name: str, known: Iterable[str]) -> str:
 def count_of(number: int, noun: str) -> str:
     """ "1 row" or "2 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unused_name(name: str, taken: Container[Any]) -> str:
+    """`name`, with as many underscores after it as set it apart from those that are `taken`."""
+    while name in taken:
+        name += "_"
+    return name

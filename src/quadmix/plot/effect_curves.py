@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from quadmix.design.frames.areas import By, by_keys
 from quadmix.errors import QuadmixError
 from quadmix.plot.canvas import (
     MOST_COLOURS,
@@ -21,7 +22,6 @@ from quadmix.progress import as_work
 from quadmix.results.effects.changes import curve
 from quadmix.results.effects.roles import Role
 from quadmix.results.fit import Fit
-from quadmix.results.prediction.census import By, by_keys
 
 
 @as_work

@@ -24,7 +24,7 @@ from quadmix.results.prediction.draw_tables import (
     repeated_count,
     trials_of,
 )
-from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.prediction.simulation import Seed, Simulation
 
 
@@ -36,7 +36,7 @@ def predictive_check(fit: Fit, *, draws: int = 50, seed: Seed = 0, data: Any = N
     `data`. Rows count by their survey weights, if they have any.
     """
     record = checked_fit(fit)._record
-    cells = own_cells(record, data, "plot.predictive_check()")[0]
+    cells = fitted_cells(record, data, "plot.predictive_check()")[0]
     count = repeated_count(cells)
     check_draws(draws, count * math.prod(category_axis(record)), "rows")
     cells = repeated(cells)

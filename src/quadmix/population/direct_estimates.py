@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints, totals
+from quadmix.design.frames.areas import by_keys, code_areas, with_categories
 from quadmix.design.frames.conversion import as_frame, factorize, warn_of_order
 from quadmix.design.frames.labels import Labels, compress, cross, warn_of_twins
 from quadmix.design.frames.used_columns import Column
@@ -60,11 +61,9 @@ def direct(
     H      605.36  22.29  0.04   25
     M      654.27  22.19  0.03   33
     """
-    keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    if not all(isinstance(name, Hashable) for name in (outcome, *keys)) or len(set(keys)) < len(keys):
-        raise QuadmixError(
-            "outcome must be the name of a column, and by a name or a list of different names."
-        )
+    keys = by_keys(by)
+    if not isinstance(outcome, Hashable):
+        raise QuadmixError(f"outcome is a {type(outcome).__name__}. Give the name of a column.")
     design = {"weights": weights, "strata": strata, "clusters": clusters}
     frame = as_frame(data, [outcome, *keys, *(own for own in design.values() if isinstance(own, str))])
     warn_of_order(design, frame.index)
@@ -74,7 +73,10 @@ def direct(
         raise DataError(f"The outcome {shown(outcome)} {found}. Give a column of numbers or labels.")
     weight = _weights(frame, weights)
     stratum, cluster, stratum_names = _design(frame, strata, clusters)
-    domain, index = _domains(frame, keys)
+    coded = {key: factorize(frame[key]) for key in keys}
+    for key, (_, labels) in coded.items():
+        warn_of_twins(key, labels)
+    domain, index = code_areas(coded, len(frame))
 
     used = (domain >= 0) & (True if column.missing is None else ~column.missing)
     if not used.all():
@@ -92,7 +94,7 @@ def direct(
 
     rows = np.bincount(domain[used], minlength=len(index))
     if categories is not None:
-        index, rows = _with_categories(index, keys, categories), rows.repeat(len(categories))
+        index, rows = with_categories(index, categories), rows.repeat(len(categories))
     table = pd.DataFrame({"mean": mean.ravel(), "se": np.sqrt(variance.ravel())}, index=index)
     table["cv"], table["n"] = table["se"] / table["mean"], rows
     if len(certain := index[table["se"] == 0]):
@@ -147,20 +149,6 @@ def _design(frame: pd.DataFrame, strata: Any, clusters: Any) -> tuple[Ints, Ints
             )
     cluster, distinct = cross(codes, [int(own.max()) + 1 for own in codes])
     return distinct[0], cluster, names
-
-
-def _domains(frame: pd.DataFrame, keys: list[Any]) -> tuple[Ints, pd.Index]:
-    """Each row's domain, or −1 if a label is missing."""
-    if not keys:
-        return np.zeros(len(frame), np.intp), pd.Index(["all"])
-    codes, levels = zip(*(factorize(frame[key]) for key in keys), strict=True)
-    for key, own in zip(keys, levels, strict=True):
-        warn_of_twins(key, own)
-    if len(keys) == 1:
-        return codes[0], levels[0].rename(keys[0])
-    known, domain = np.min(codes, axis=0) >= 0, np.full(len(frame), -1)
-    domain[known], distinct = cross([own[known] for own in codes], [len(own) for own in levels])
-    return domain, pd.MultiIndex(levels=list(levels), codes=list(distinct), names=keys)
 
 
 def _refuse_lonely(sizes: Ints, used: Ints, names: pd.Index | None) -> None:
@@ -219,9 +207,3 @@ def _moments(
     squares = sum_by(layer, (scores - average[layer]) ** 2, len(size)) + absent * average**2
     variance = sum_by(layer_domain, squares * size / (size - 1), domains)
     return origin + offset, np.where(np.isnan(origin), np.nan, variance)
-
-
-def _with_categories(index: pd.Index, keys: list[Any], categories: pd.Index) -> pd.Index:
-    levels = [index.get_level_values(level).repeat(len(categories)) for level in range(index.nlevels)]
-    repeated = categories.take(np.tile(np.arange(len(categories)), len(index)))
-    return pd.MultiIndex.from_arrays([*levels, repeated], names=[*(keys or [None]), "category"])

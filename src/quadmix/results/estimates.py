@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools, Floats
+from quadmix.design.frames.areas import with_categories
 from quadmix.errors import AccuracyWarning, QuadmixError, warn
 from quadmix.families.links import Link, Predictors
 from quadmix.posterior.interface import Combinations, Posterior
@@ -32,13 +33,8 @@ def as_table(values: Floats, index: pd.Index) -> pd.DataFrame:
 
 def by_category(index: pd.Index, record: Record) -> pd.Index:
     """The index with a last level for the outcome's categories, if it has any."""
-    if (categories := record.family.categories) is None:
-        return index
-    repeated = index.repeat(len(categories))
-    levels = [repeated.get_level_values(level) for level in range(index.nlevels)]
-    name = "category_" if "category" in index.names else "category"
-    labels = categories[np.tile(np.arange(len(categories)), len(index))]
-    return pd.MultiIndex.from_arrays([*levels, labels], names=[*index.names, name])
+    categories = record.family.categories
+    return index if categories is None else with_categories(index, categories)
 
 
 def estimates(posterior: Posterior, combinations: Combinations, probabilities: Floats) -> Floats:

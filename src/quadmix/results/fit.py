@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.design.frames.areas import By
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
 from quadmix.progress import as_work
@@ -20,14 +21,12 @@ from quadmix.results.display.summary import Summary
 from quadmix.results.effects.changes import effect
 from quadmix.results.known_totals.calibrated import Calibrated, calibrate
 from quadmix.results.known_totals.extension import Census, extend, new_column
-from quadmix.results.prediction import census as census_cells
-from quadmix.results.prediction.census import By, read_census
+from quadmix.results.prediction.census import read_census
 from quadmix.results.prediction.draw_tables import sample
-from quadmix.results.prediction.forecasts import with_new_times
-from quadmix.results.prediction.newdata import Groups, own_cells, to_predict
+from quadmix.results.prediction.newdata import Groups, fitted_cells
 from quadmix.results.prediction.poststratify import poststratify, sample_poststratified
-from quadmix.results.prediction.predict import predict, sample_predictions
-from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.results.prediction.predict import predict, sample_predictions, to_predict
+from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners
 from quadmix.results.record import Record
 from quadmix.results.small_areas.indicators import indicators
@@ -244,7 +243,7 @@ class Fit:
             On the index of `data`, with NaN where a predictor is missing. `attrs["scale"]` names the scale.
             An ordinal or categorical outcome has a last index level `category`.
         """
-        found = to_predict(with_new_times(self._record, data, groups), data, kind, groups, new_levels)
+        found = to_predict(self._record, data, kind, groups, new_levels)
         return predict(found, prob, response=kind == "response")
 
     @overload
@@ -325,7 +324,7 @@ class Fit:
         >>> fit.poststratify(census, by="Subject", weights="n")["population"].tolist()
         [40.0, 5.0]
         """
-        cells = self._read(census, by, weights, new_levels, groups)
+        cells = read_census(self._record, census, by, weights, new_levels, groups)
         finite = None if observed is None else finite_population(cells, census, weights, observed)
         table, covariance = poststratify(cells, finite, prob, with_cov=return_cov)
         return table if covariance is None else (table, covariance)
@@ -358,8 +357,9 @@ class Fit:
         Calibrated
             See there for an example.
         """
-        record = with_new_times(self._record, census, groups)
-        return calibrate(record, census, targets, se, weights, groups, new_levels)
+        return calibrate(
+            self._record, census, targets, se=se, weights=weights, groups=groups, new_levels=new_levels
+        )
 
     @as_work
     def extend(
@@ -386,7 +386,7 @@ class Fit:
             See there for an example.
         """
         column = new_column(self._record, census, name)
-        cells = self._read(census, None, weights, new_levels, groups)
+        cells = read_census(self._record, census, None, weights, new_levels, groups)
         return extend(cells, census, weights, *column)
 
     @as_work
@@ -434,7 +434,7 @@ class Fit:
         0.23
         """
         return indicators(
-            with_new_times(self._record, census),
+            self._record,
             census,
             by=by,
             weights=weights,
@@ -466,7 +466,7 @@ class Fit:
         seed: Seed = None,
     ) -> pd.DataFrame:
         """Joint draws of what `predict` summarises: a row for each draw, a column for each row of `data`."""
-        found = to_predict(with_new_times(self._record, data, groups), data, kind, groups, new_levels)
+        found = to_predict(self._record, data, kind, groups, new_levels)
         return sample_predictions(found, draws, seed, response=kind == "response")
 
     @as_work
@@ -483,7 +483,7 @@ class Fit:
         seed: Seed = None,
     ) -> pd.DataFrame:
         """Joint draws of what `poststratify` summarises: a row for each draw, a column for each area."""
-        cells = self._read(census, by, weights, new_levels, groups)
+        cells = read_census(self._record, census, by, weights, new_levels, groups)
         finite = None if observed is None else finite_population(cells, census, weights, observed)
         return sample_poststratified(cells, finite, draws, seed)
 
@@ -527,8 +527,8 @@ class Fit:
         >>> fit.winners({"seat": ["a", "b"]}, by="seat").areas.idxmax(axis=1).tolist()
         ['red', 'blue']
         """
-        cells = self._read(census, by, weights, new_levels, groups)
-        return winners(Simulation.balanced(cells.cells.record), cells, census, seats, error, among)
+        cells = read_census(self._record, census, by, weights, new_levels, groups)
+        return winners(cells, census, seats=seats, error=error, among=among)
 
     @as_work
     def loo(self, group: str | None = None, *, data: Any = None) -> Loo:
@@ -547,7 +547,7 @@ class Fit:
             With `elpd`, its standard error `se`, `p_loo`, and the Series `pointwise`.
         """
         group = None if group is None else parameters.find_factor(self._record, group)
-        cells, index = own_cells(self._record, data, "loo()")
+        cells, index = fitted_cells(self._record, data, "loo()")
         return leave_out(self._record, cells.rows, index, group)
 
     @as_work
@@ -561,7 +561,7 @@ class Fit:
         """
         needs_rows = explained_variance.icc_needs_rows(self._record)
         return explained_variance.icc(
-            self._record, own_cells(self._record, data, "icc()")[0].rows if needs_rows else None, prob
+            self._record, fitted_cells(self._record, data, "icc()")[0].rows if needs_rows else None, prob
         )
 
     @as_work
@@ -571,7 +571,7 @@ class Fit:
         The row "conditional" counts the group effects, and "marginal" the fixed part alone. A fit on Dask
         must be given its rows as `data`.
         """
-        return explained_variance.r2(own_cells(self._record, data, "r2()")[0], prob)
+        return explained_variance.r2(fitted_cells(self._record, data, "r2()")[0], prob)
 
     @as_work
     def to_arviz(self, draws: int = 4000, *, seed: Seed = None, data: Any = None) -> Any:
@@ -581,17 +581,10 @@ class Fit:
         log likelihood is left out, as ArviZ's scores would ignore them: use `loo`.
         """
         has_rows = data is not None or self._record.index is not None
-        cells = own_cells(self._record, data, "to_arviz()")[0] if has_rows else None
+        cells = fitted_cells(self._record, data, "to_arviz()")[0] if has_rows else None
         return to_arviz(self._record, cells, draws, seed)
 
     @as_work
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `quadmix.load` reads. It holds the rows that were fitted."""
         save(self._record, path)
-
-    def _read(
-        self, census: Any, by: By, weights: Any, new_levels: str, groups: Groups
-    ) -> census_cells.Census:
-        """The census's cells, coded by a model that also forecasts any times that only the census has."""
-        record = with_new_times(self._record, census, groups)
-        return read_census(record, census, by, weights, new_levels, groups)

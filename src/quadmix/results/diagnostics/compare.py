@@ -14,7 +14,7 @@ from quadmix.results.back_transform import transformation_of
 from quadmix.results.diagnostics.loo import error_of_sum
 from quadmix.results.fit import Fit
 from quadmix.results.parameters import flat_priors
-from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.record import Record
 from quadmix.wording import count_of, shown
 
@@ -92,7 +92,7 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
 
 
 def _outcomes(record: Record, data: object) -> pd.DataFrame:
-    cells, index = own_cells(record, data, "compare()")
+    cells, index = fitted_cells(record, data, "compare()")
     rows = cells.rows
     # The powers that survey weights give depend on the formula, so fits need share only the weights.
     ones = np.ones(len(rows))

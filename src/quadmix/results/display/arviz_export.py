@@ -21,6 +21,7 @@ from quadmix.results.prediction.draw_tables import (
 )
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.record import Record
+from quadmix.wording import unused_name
 
 # The draws are independent. They are dealt into chains because ArviZ's diagnostics want several.
 _CHAINS = 4
@@ -38,9 +39,7 @@ def to_arviz(record: Record, cells: Cells | None, draws: int, seed: Seed) -> Any
     taken = set(_RESERVED)  # variables and dimensions share one set of names
 
     def name(text: str) -> str:
-        text = _storable(text)
-        while text in taken:
-            text += "_"
+        text = unused_name(_storable(text), taken)
         taken.add(text)
         return text
 

@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from quadmix.results.display.digits import ESTIMATES, estimates_as_text, number_as_text
+from quadmix.wording import unused_name
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 # Only what could start markup is escaped, so that `eth[T.White]` and `y ~ x_1` stay readable as source.
@@ -125,9 +126,6 @@ def _json(headers: list[str], columns: list[list[Any]]) -> str:
     # A label's key gives way to a later column of the same name, such as a census column `population`.
     keys: list[str] = []
     for header in reversed(headers):
-        key = header or "index"
-        while key in keys:
-            key += "_"
-        keys.insert(0, key)
+        keys.insert(0, unused_name(header or "index", keys))
     records = [dict(zip(keys, map(cell, row), strict=True)) for row in zip(*columns, strict=True)]
     return json.dumps(records, indent=2, ensure_ascii=False, allow_nan=False, default=str)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, totals
+from quadmix.design.frames.areas import By, by_keys
 from quadmix.design.frames.conversion import as_frame, column_names
 from quadmix.design.frames.held_columns import held_frame
 from quadmix.design.frames.labels import compress
@@ -20,10 +21,10 @@ from quadmix.results.effects.roles import Role
 from quadmix.results.estimates import check_draws, estimates
 from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.census import By, by_keys, read_areas
+from quadmix.results.prediction.census import read_areas
 from quadmix.results.prediction.draw_tables import category_axis, trials_of
 from quadmix.results.prediction.forecasts import with_new_times
-from quadmix.results.prediction.newdata import announce, read
+from quadmix.results.prediction.newdata import check_new_levels, read_rows
 from quadmix.results.prediction.shares import sum_over_cells, unguided
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
@@ -117,8 +118,8 @@ class Averaged:
         stacked = self.frame.iloc[np.tile(np.arange(len(self.frame)), count)].reset_index(drop=True)
         stacked[self.role.name] = values
         factors = self.role.factors if changes and self.is_linear else self.record.factors
-        data = read(with_new_times(self.record, stacked, factors), stacked, factors, "raise")
-        announce(data, "prior", np.tile(self.shares, count), "rows that are averaged")
+        data = read_rows(with_new_times(self.record, stacked, factors), stacked, factors, "raise")
+        check_new_levels(data, "prior", np.tile(self.shares, count), "rows that are averaged")
         return data.cells
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.design.frames.areas import By, by_keys, with_last_level
 from quadmix.design.frames.conversion import as_series
 from quadmix.design.frames.held_columns import held_frame
 from quadmix.design.frames.used_columns import Column
@@ -14,8 +15,7 @@ from quadmix.errors import DataError, QuadmixError
 from quadmix.results.effects.averages import Averaged
 from quadmix.results.effects.roles import Role
 from quadmix.results.estimates import as_table, by_category, cuts
-from quadmix.results.prediction.census import By, by_keys
-from quadmix.results.prediction.newdata import read
+from quadmix.results.prediction.newdata import read_rows
 from quadmix.results.prediction.outcome_scale import mark_scale
 from quadmix.results.record import Record
 from quadmix.wording import shown
@@ -77,7 +77,9 @@ def _slopes(rows: Averaged, probabilities: Floats) -> Floats:
     try:
         return rows.estimates(np.append(low, high), probabilities, high - low, changes=True)
     except DataError as error:
-        read(rows.record, rows.frame, role.factors, "raise")  # a fault of the rows themselves comes first
+        read_rows(
+            rows.record, rows.frame, role.factors, "raise"
+        )  # a fault of the rows themselves comes first
         raise DataError(
             f"The model is not defined on both sides of every value of {shown(role.name)}, so it has no "
             "slope there, as a root has none at zero. Give the values to compare, as in values=[low, high]."
@@ -108,12 +110,9 @@ def _for_each_row(rows: Averaged, values: pd.Index) -> pd.Index:
 
 def _within_areas(rows: Averaged, by: By, labels: Any) -> pd.Index:
     """The areas if there are any, and then as many of the predictor's `labels` for each."""
-    name, areas = rows.role.name, rows.index.repeat(len(labels) // len(rows.index))
-    if not by_keys(by):
-        return pd.Index(pd.Series(labels, name=name))
-    levels = [areas.get_level_values(level) for level in range(areas.nlevels)]
-    return pd.MultiIndex.from_arrays(
-        [*levels, labels], names=[*areas.names, name + "_" * (name in areas.names)]
+    name = rows.role.name
+    return (
+        with_last_level(rows.index, name, labels) if by_keys(by) else pd.Index(pd.Series(labels, name=name))
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
+from quadmix.design.frames.areas import By
 from quadmix.design.frames.conversion import column_names
 from quadmix.design.rows import Indexed
 from quadmix.errors import QuadmixError, warn
@@ -19,15 +20,14 @@ from quadmix.results.known_totals.margins import Margins
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
 from quadmix.results.known_totals.shifted_estimates import calibrated_areas, calibrated_rows, shift_estimates
 from quadmix.results.known_totals.targets import read_targets
-from quadmix.results.prediction import census as census_cells
-from quadmix.results.prediction.adjustments import unpacked
+from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.census import COUNT_NAMES, By, read_census
-from quadmix.results.prediction.newdata import Groups, NewData, kept_factors, to_predict
+from quadmix.results.prediction.census import COUNT_NAMES, CodedCensus, read_census
+from quadmix.results.prediction.newdata import Groups, NewData, kept_factors
 from quadmix.results.prediction.outcome_scale import scale_of
 from quadmix.results.prediction.poststratify import poststratify, sample_poststratified
-from quadmix.results.prediction.predict import predict
-from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.results.prediction.predict import predict, to_predict
+from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners
 from quadmix.results.record import Record
 from quadmix.wording import count_of, listing
@@ -157,10 +157,8 @@ class Calibrated:
         prob: float = 0.95,
     ) -> pd.DataFrame:
         """As `Fit.predict`. A row is NaN if its label is missing in a column of the targets."""
-        calibration = self._calibration
-        found = to_predict(
-            calibration.record, data, kind, self._groups if groups is None else groups, new_levels
-        )
+        calibration, groups = self._calibration, self._groups if groups is None else groups
+        found = to_predict(calibration.record, data, kind, groups, new_levels, forecast=False)
         table = _own_areas(calibration, found.cells) if data is None else data
         codes, labelled = calibration.margins.place(table, len(found.index), whole=False)
         kept = found.positions
@@ -198,15 +196,13 @@ class Calibrated:
     ) -> Winners:
         """As `Fit.winners`. The polling `error` comes on top of the shifts, so it is that of the targets."""
         cells = self._read(census, by, weights, new_levels, groups)
-        return winners(Simulation.balanced(self._calibration.record), cells, census, seats, error, among)
+        return winners(cells, census, seats=seats, error=error, among=among)
 
-    def _read(
-        self, census: Any, by: By, weights: Any, new_levels: str, groups: Groups | None
-    ) -> census_cells.Census:
-        calibration, (table, counts, _) = self._calibration, unpacked(census, weights)
-        found = read_census(
-            calibration.record, census, by, weights, new_levels, self._groups if groups is None else groups
-        )
+    def _read(self, census: Any, by: By, weights: Any, new_levels: str, groups: Groups | None) -> CodedCensus:
+        calibration, (table, counts, _) = self._calibration, unpack_census(census, weights)
+        groups = self._groups if groups is None else groups
+        # The shifts belong to the draws of this record, which a model with further times would not share.
+        found = read_census(calibration.record, census, by, weights, new_levels, groups, forecast=False)
         # Any census warns of the usual names of counts.
         forgotten = counts is None and self._weights is not None and self._weights.lower() not in COUNT_NAMES
         if forgotten and self._weights in column_names(table):
@@ -219,10 +215,10 @@ class Calibrated:
 
 
 def calibrate(
-    record: Record, census: Any, targets: Any, se: Any, weights: Any, groups: Groups, new_levels: str
+    record: Record, census: Any, targets: Any, *, se: Any, weights: Any, groups: Groups, new_levels: str
 ) -> Calibrated:
     """Only the probe's draws are solved here. The others are when a member first needs them."""
-    table, factors = unpacked(census, weights)[0], kept_factors(record, groups)
+    table, factors = unpack_census(census, weights)[0], kept_factors(record, groups)
     wanted = read_targets(record, targets, se, column_names(table))
     cells = read_census(record, census, None, weights, new_levels, factors)
     is_linear = record.family.link_function.is_identity and cells.uncertain is None

@@ -20,7 +20,7 @@ from quadmix.results.known_totals.margins import Margins, some_areas
 from quadmix.results.known_totals.shifted_cells import Calibration, target_errors, to_shift
 from quadmix.results.known_totals.windows import Replay
 from quadmix.results.prediction.adjustments import MOST_IN_DOUBLE
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.poststratify import area_estimates
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.threads import in_parallel, worth_threads
@@ -46,7 +46,7 @@ class _Job(NamedTuple):
 class DrawnShifts(Calibration):
     """It holds the distinct cells that have a target, sorted by the areas of the first margin."""
 
-    def __init__(self, census: Census, margins: Margins, codes: Ints) -> None:
+    def __init__(self, census: CodedCensus, margins: Margins, codes: Ints) -> None:
         super().__init__(census.cells.record, margins)
         family, uncertain = self.record.family, census.uncertain
         self._outcome = BY_LINK[family.link_function.name] if family.categories is None else Softmax()
@@ -63,7 +63,7 @@ class DrawnShifts(Calibration):
         if any(se.any() for se in self._se):
             self._set_penalties(census, codes)
 
-    def _set_penalties(self, census: Census, codes: Ints) -> None:
+    def _set_penalties(self, census: CodedCensus, codes: Ints) -> None:
         """The slope is taken halfway along the shift, so the fraction holds for a distant target too."""
         ratios = [np.zeros(se.shape) for se in self._se]
         for j, (targets, people) in enumerate(zip(self.margins.targets, self.margins.people, strict=True)):

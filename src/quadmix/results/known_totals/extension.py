@@ -15,14 +15,14 @@ from quadmix.design.outcome_categories import outcome_name
 from quadmix.errors import DataError, QuadmixError
 from quadmix.formula.expressions import parse_expression
 from quadmix.progress import batches
-from quadmix.results.prediction import census as census_cells
-from quadmix.results.prediction.adjustments import UncertainCounts, UncertainTable, unpacked
+from quadmix.results.prediction.adjustments import UncertainCounts, UncertainTable, unpack_census
 from quadmix.results.prediction.cells import Cells
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import outcome_draws
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.prediction.winners import outcome_labels
 from quadmix.results.record import Record
-from quadmix.wording import count_of, listing, shown
+from quadmix.wording import count_of, listing, shown, unused_name
 
 _HELD = 1 << 22  # numbers at once
 _SHUFFLE = 19_481_102
@@ -156,14 +156,14 @@ def new_column(record: Record, census: Any, name: str | None) -> tuple[str, pd.I
     name = column if name is None else name
     if not isinstance(name, str):
         raise QuadmixError(f"name is {shown(name)}. Give the new column's name as text.")
-    if name in column_names(unpacked(census)[0]):
+    if name in column_names(unpack_census(census)[0]):
         raise DataError(f"The census already has a column {shown(name)}. Drop it, or give another name=.")
     return name, labels
 
 
-def extend(cells: census_cells.Census, census: Any, weights: Any, name: str, labels: pd.Index) -> Census:
+def extend(cells: CodedCensus, census: Any, weights: Any, name: str, labels: pd.Index) -> Census:
     """`cells` are `census` as one area, with any shifts. A category that a cell cannot have gets no row."""
-    (table, weights, earlier), size = unpacked(census, weights), len(labels)
+    (table, weights, earlier), size = unpack_census(census, weights), len(labels)
     if len(cells.cells) * size > _MOST_ROWS:
         raise DataError(
             f"{len(cells.cells):,} rows in {size} categories would pass the limit of {_MOST_ROWS:,} rows. "
@@ -181,9 +181,7 @@ def extend(cells: census_cells.Census, census: Any, weights: Any, name: str, lab
 
     frame = as_frame(table).take(rows).reset_index(drop=True)
     if not isinstance(weights, str):
-        weights = "n"
-        while weights in frame.columns or weights == name:
-            weights += "_"
+        weights = unused_name("n", [*frame.columns, name])
     frame = frame.drop(columns=weights, errors="ignore")
     frame[name] = _labelled(cells.cells.record, labels, categories)
     frame[weights] = (cells.shares * cells.population)[rows] * split.means[kinds]

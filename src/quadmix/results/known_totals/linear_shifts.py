@@ -21,7 +21,7 @@ from quadmix.progress import batches
 from quadmix.results.estimates import estimates
 from quadmix.results.known_totals.margins import Margins
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts, target_errors
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.simulation import Simulation
 
 _HELD = 1 << 22  # entries of the combinations at once
@@ -36,7 +36,7 @@ NewLevels = tuple[pd.Index | None, ...]
 class LinearShifts(Calibration):
     """The areas of all margins are numbered in one sequence."""
 
-    def __init__(self, census: Census, margins: Margins, codes: Ints) -> None:
+    def __init__(self, census: CodedCensus, margins: Margins, codes: Ints) -> None:
         super().__init__(census.cells.record, margins)
         targets, cells = margins.targets, census.cells
         self._starts = np.cumsum([0, *map(len, targets)])

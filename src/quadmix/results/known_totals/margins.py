@@ -11,7 +11,7 @@ from quadmix.errors import DataError, warn
 from quadmix.families.family import open_categories
 from quadmix.population.shifts import Cause
 from quadmix.results.known_totals.targets import Targets
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.wording import count_of, listing, shown
 
 _SLACK = 1e-10
@@ -26,7 +26,7 @@ class Margins:
     others: list[pd.Index]  # the census's areas that have no target
 
     @classmethod
-    def of(cls, targets: list[Targets], census: Census, table: Any) -> tuple["Margins", Ints]:
+    def of(cls, targets: list[Targets], census: CodedCensus, table: Any) -> tuple["Margins", Ints]:
         """Also each cell's area in each margin, (cells, margins). `census` is `table`, as one area."""
         margins, codes = cls(targets, [], []), []
         for own in targets:
@@ -98,7 +98,9 @@ class Margins:
         )
 
 
-def some_areas(census: Census, areas: Ints, index: pd.Index, population: Floats, shares: Floats) -> Census:
+def some_areas(
+    census: CodedCensus, areas: Ints, index: pd.Index, population: Floats, shares: Floats
+) -> CodedCensus:
     """The cells that have an area (not −1) among those of `index`, with their new `shares`."""
     rows = np.flatnonzero(areas >= 0)
     cells, areas, shares = census.cells.take(rows), areas[rows], shares[rows]
@@ -123,7 +125,7 @@ def _refuse_unlabelled(targets: Targets, count: int) -> None:
         )
 
 
-def _refuse_unavailable(targets: Targets, census: Census, areas: Ints, people: Floats) -> None:
+def _refuse_unavailable(targets: Targets, census: CodedCensus, areas: Ints, people: Floats) -> None:
     categories, closed = census.cells.record.family.categories, census.cells.rows.closed
     if categories is None or closed is None:
         return

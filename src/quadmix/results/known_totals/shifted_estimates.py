@@ -11,7 +11,7 @@ from quadmix.results.known_totals.linear_shifts import LinearShifts
 from quadmix.results.known_totals.margins import some_areas
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import outcome_draws
 from quadmix.results.prediction.poststratify import area_draws, area_estimates
 from quadmix.results.prediction.predict import drawn_estimates, row_estimates
@@ -22,7 +22,7 @@ _DEGENERATE = np.array([1.0, 0, 1, 1, 1])  # a known value, as an estimate
 
 
 def calibrated_areas(
-    census: Census, probabilities: Floats, *, with_cov: bool
+    census: CodedCensus, probabilities: Floats, *, with_cov: bool
 ) -> tuple[Floats, Floats | None]:
     """As `area_estimates`."""
     shifts = _shifts(census.cells)
@@ -48,7 +48,7 @@ def calibrated_areas(
 
 
 def _moved_areas(
-    calibration: Calibration, census: Census, probabilities: Floats, with_cov: bool
+    calibration: Calibration, census: CodedCensus, probabilities: Floats, with_cov: bool
 ) -> tuple[Floats, Floats | None]:
     if not isinstance(calibration, LinearShifts) or census.uncertain is not None:
         return area_estimates(census, probabilities, with_cov=with_cov)
@@ -125,7 +125,7 @@ def _probed(record: Record, draws: Floats, moved: Bools) -> tuple[Floats, Bools]
     return mean[..., None] * _DEGENERATE + 0.0, moved[:, None] & (np.ptp(draws, axis=2) <= rounding)
 
 
-def _part(census: Census, chosen: Bools) -> Census:
+def _part(census: CodedCensus, chosen: Bools) -> CodedCensus:
     if chosen.all():
         return census
     areas = np.where(chosen, chosen.cumsum() - 1, -1)[census.areas]

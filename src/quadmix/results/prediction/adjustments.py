@@ -53,7 +53,7 @@ class UncertainTable(ABC):
         """The table, the name of its column of mean counts, and their uncertainty."""
 
 
-def unpacked(census: Any, weights: Any = None) -> tuple[Any, Any, UncertainCounts | None]:
+def unpack_census(census: Any, weights: Any = None) -> tuple[Any, Any, UncertainCounts | None]:
     """Any census as a table, its `weights`, and their uncertainty if they have any."""
     return census._parts(weights) if isinstance(census, UncertainTable) else (census, weights, None)
 

@@ -1,8 +1,7 @@
 """A census frame as cells, each with its area and its share of that area."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ import pandas as pd
 from quadmix.arrays import Floats, Ints, totals
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.matching import no_match
+from quadmix.design.frames.areas import By, by_keys, code_areas
 from quadmix.design.frames.conversion import as_frame, column_names, factorize, index_names, is_reordered
-from quadmix.design.frames.labels import cross, locate, warn_of_twins
+from quadmix.design.frames.labels import locate, warn_of_twins
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import per_row
 from quadmix.design.rows import Indexed
@@ -19,13 +19,18 @@ from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.formula.expressions import parse_expression
 from quadmix.posterior.interface import Combinations
 from quadmix.results.estimates import check_choice
-from quadmix.results.prediction.adjustments import UncertainCounts, unpacked
+from quadmix.results.prediction.adjustments import UncertainCounts, unpack_census
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.newdata import Groups, announce, kept_factors, needed_factors, read
+from quadmix.results.prediction.forecasts import with_new_times
+from quadmix.results.prediction.newdata import (
+    Groups,
+    check_new_levels,
+    kept_factors,
+    needed_factors,
+    read_rows,
+)
 from quadmix.results.record import Record
 from quadmix.wording import closest, count_of, listing, shown
-
-By: TypeAlias = str | Sequence[str] | None
 
 COUNT_NAMES = (
     *("n", "count", "counts", "cell_count", "total", "freq", "frequency"),
@@ -36,7 +41,9 @@ _MOST = 1e290  # past this a sum of counts may be infinite
 
 
 @dataclass(frozen=True)
-class Census:
+class CodedCensus:
+    """A census as a fit codes it. The public `Census` is a table, with uncertain counts."""
+
     cells: Cells
     areas: Ints  # (cells,) each cell's position in `index`
     shares: Floats  # (cells,) summing to one in each area
@@ -47,16 +54,26 @@ class Census:
 
 
 def read_census(
-    record: Record, census: Any, by: By, weights: Any, new_levels: str, groups: Groups = True
-) -> Census:
+    record: Record,
+    census: Any,
+    by: By,
+    weights: Any,
+    new_levels: str,
+    groups: Groups = True,
+    *,
+    forecast: bool = True,
+) -> CodedCensus:
+    """Any census as cells. With `forecast` their record is the fit extended to the census's new times."""
     check_choice("new_levels", new_levels, ("prior", "raise"))
     if not isinstance(record.encoder, Encoder):
         raise QuadmixError(
             "A fit on matrices has no formula to read a census with. Average the rows of each area's "
             "matrices by population, and give those to predict()."
         )
-    keys, (census, weights, uncertain) = by_keys(by), unpacked(census, weights)
+    keys, (census, weights, uncertain) = by_keys(by), unpack_census(census, weights)
     factors = kept_factors(record, groups)
+    record = with_new_times(record, census, factors) if forecast else record
+    assert isinstance(record.encoder, Encoder)
     variables = record.encoder.columns(needed_factors(record, factors))
     _refuse_absent_groups(record.encoder, census, factors)
     frame = as_frame(census, [*variables, *keys, *([weights] if isinstance(weights, str) else [])])
@@ -66,24 +83,24 @@ def read_census(
     for name in set(variables) & set(coded):
         if record.encoder.kinds.get(name) == "text" and pd.api.types.is_string_dtype(coded[name][1]):
             columns[name] = pd.Categorical.from_codes(*coded[name], validate=False)
-    data = read(record, pd.DataFrame(columns, index=frame.index, copy=False), factors, "raise")
+    data = read_rows(record, pd.DataFrame(columns, index=frame.index, copy=False), factors, "raise")
     _refuse_unmatched(record.encoder, data.cells, frame)
     for key in coded.keys() - set(variables):
         warn_of_twins(key, coded[key][1])
     areas, index = _areas(coded, len(frame))
     counts = _counts(frame, weights)
     population = _population(areas, counts, index, keys)
-    announce(data, new_levels, counts, "population")
+    check_new_levels(data, new_levels, counts, "population")
     shares = counts / population.take(areas)
     mean_rows = data.cells.sums(areas, len(index), shares)
     if weights is None:
         _warn_of_counts(frame, [*variables, *keys])
     _warn_of_coding(record, mean_rows.fixed, population)
-    return Census(data.cells, areas, shares, index, population, mean_rows, uncertain)
+    return CodedCensus(data.cells, areas, shares, index, population, mean_rows, uncertain)
 
 
 def read_areas(frame: pd.DataFrame, by: By, weights: Any, used: list[str]) -> tuple[Ints, Floats, pd.Index]:
-    """The `areas`, `shares` and `index` of a `Census`, with no model. `used` are the predictors' columns."""
+    """The `areas`, `shares` and `index` of a census, with no model. `used` are the predictors' columns."""
     if not len(frame):
         raise DataError("The data have no rows. Check any filter that was applied to them.")
     keys = by_keys(by)
@@ -171,28 +188,14 @@ def _refuse_unmatched(encoder: Encoder, cells: Cells, frame: pd.DataFrame) -> No
                 raise no_match(str(name), found, known)
 
 
-def by_keys(by: By) -> list[Any]:
-    keys = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
-    if not all(isinstance(key, Hashable) for key in keys) or len(set(keys)) < len(keys):
-        found = shown(by) if isinstance(by, list | tuple) else f"a {type(by).__name__}"
-        raise QuadmixError(f"by is {found}. Give the name of a census column, or a list of different ones.")
-    return keys
-
-
 def _areas(coded: dict[Any, tuple[Ints, pd.Index]], rows: int) -> tuple[Ints, pd.Index]:
-    if not coded:
-        return np.zeros(rows, np.intp), pd.Index(["all"])
-    keys, (codes, labels) = list(coded), zip(*coded.values(), strict=True)
-    for key, own in zip(keys, codes, strict=True):
-        if own.min() < 0:
+    for key, (codes, _) in coded.items():
+        if codes.min() < 0:
             raise DataError(
-                f"{shown(key)} is missing in {count_of(int((own < 0).sum()), 'row')} of the census, and "
+                f"{shown(key)} is missing in {count_of(int((codes < 0).sum()), 'row')} of the census, and "
                 "dropping them would change the population. Give them a label, or remove them yourself."
             )
-    if len(keys) == 1:
-        return codes[0], labels[0].rename(keys[0])
-    areas, combinations = cross(codes, [len(own) for own in labels])
-    return areas, pd.MultiIndex(levels=list(labels), codes=list(combinations), names=keys)
+    return code_areas(coded, rows)
 
 
 def _counts(frame: pd.DataFrame, weights: Any) -> Floats:

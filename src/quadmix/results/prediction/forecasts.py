@@ -25,31 +25,18 @@ from quadmix.priors.distributions import Beta
 from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.priors.structures.structure_input import check_size
 from quadmix.priors.structures.walk_order import on_the_same_axis
-from quadmix.results.prediction.adjustments import UncertainTable
-from quadmix.results.prediction.newdata import Groups, kept_factors
 from quadmix.results.record import Record
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.wording import listing, shown
 
 
-def with_new_times(record: Record, data: Any, groups: Groups = True) -> Record:
-    """The fit, with any further times that `data` have. Labels with no place in time are left out."""
-    series = [
-        t
-        for t, own in enumerate(record.structured_priors)
-        if isinstance(own, Autoregression) and own.hidden is None
-    ]
-    if (
-        not series
-        or data is None
-        or isinstance(data, UncertainTable)
-        or not isinstance(record.encoder, Encoder)
-    ):
+def with_new_times(record: Record, data: Any, factors: list[str]) -> Record:
+    """The fit, with any further times that `data` have in `factors`, if they have a place in time."""
+    if not isinstance(record.encoder, Encoder):
         return record
-    for t in series:
-        if record.terms[t].factor in kept_factors(record, groups) and len(
-            new := _new_labels(record, t, data)
-        ):
+    for t, prior in enumerate(record.structured_priors):
+        is_series = isinstance(prior, Autoregression) and prior.hidden is None
+        if is_series and record.terms[t].factor in factors and len(new := _new_labels(record, t, data)):
             record = _extended(record, t, new)
     return record
 

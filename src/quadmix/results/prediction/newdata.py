@@ -9,15 +9,11 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.coding.encoder import Encoded, Encoder
-from quadmix.design.frames.conversion import as_frame, column_names, index_names
-from quadmix.design.frames.used_columns import Column
+from quadmix.design.frames.conversion import as_frame
 from quadmix.design.repeated_rows import distinct_rows, with_frequencies
-from quadmix.design.response import checked, per_row
 from quadmix.design.rows import Indexed, in_new_levels
 from quadmix.errors import DataError, QuadmixError, warn
-from quadmix.results.estimates import check_choice
 from quadmix.results.parameters import find_factor
-from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.record import Record
 from quadmix.wording import count_of, listing, shown
@@ -55,7 +51,7 @@ class NewData:
         return out
 
 
-def own_cells(record: Record, data: Any, member: str) -> tuple[Cells, pd.Index]:
+def fitted_cells(record: Record, data: Any, member: str) -> tuple[Cells, pd.Index]:
     """The rows of the fit, outcome included, and their index. `data` stands in where the fit holds none."""
     no_new_levels = tuple(term.levels[:0] for term in record.terms)
     if data is None:
@@ -82,24 +78,6 @@ def own_cells(record: Record, data: Any, member: str) -> tuple[Cells, pd.Index]:
     return Cells(record, encoded.rows, no_new_levels), index
 
 
-def to_predict(record: Record, data: Any, kind: str, groups: Groups, new_levels: str) -> NewData:
-    """The arguments of `predict` as cells."""
-    check_choice("kind", kind, ("mean", "response"))
-    check_choice("new_levels", new_levels, ("prior", "raise"))
-    refuse_uncertain(data, "A prediction for each row")
-    factors = kept_factors(record, groups)
-    if data is None:
-        cells, index = own_cells(record, None, "A prediction for the fitted data")
-        return NewData(replace(cells, new_levels=_only(record, factors, cells.new_levels)), index)
-    found = _with_noise(record, data, factors) if kind == "response" else read(record, data, factors, "skip")
-    if kind == "response" and record.priors.sigmas:
-        assert isinstance(record.encoder, Encoder)
-        codes = record.encoder.sigma_codes(data)[found.positions]
-        found = found.having("sigma_level", codes, ~np.isnan(codes))
-    announce(found, new_levels, np.ones(len(found.cells)), "rows")
-    return found
-
-
 def kept_factors(record: Record, groups: Groups) -> list[str]:
     """The factors whose group effects count."""
     if isinstance(groups, bool | np.bool_):
@@ -114,7 +92,9 @@ def needed_factors(record: Record, factors: list[str]) -> list[str]:
     return [*factors, *(record.terms[t].factor for t in record.priors.mean_terms)]
 
 
-def read(record: Record, data: Any, factors: list[str], missing: str, *, outcome: bool = False) -> NewData:
+def read_rows(
+    record: Record, data: Any, factors: list[str], missing: str, *, outcome: bool = False
+) -> NewData:
     """Code a table, or a dict of matrices, with the group terms on `factors`."""
     encoder = record.encoder
     needed = needed_factors(record, factors)
@@ -127,11 +107,11 @@ def read(record: Record, data: Any, factors: list[str], missing: str, *, outcome
     encoded = encoder.encode(data, factors=needed, missing=missing, outcome=outcome)
     absent = Indexed(np.zeros(len(encoded.rows), np.intp))
     rows = replace(encoded.rows, groups=tuple(absent if g is None else g for g in encoded.rows.groups))
-    cells = Cells(record, rows, _only(record, factors, encoded.new_levels))
+    cells = Cells(record, rows, kept_levels(record, factors, encoded.new_levels))
     return NewData(cells, _index(data), encoded.kept, encoded.unseen)
 
 
-def announce(data: NewData, new_levels: str, counts: Floats, whole: str) -> None:
+def check_new_levels(data: NewData, new_levels: str, counts: Floats, whole: str) -> None:
     """Give one warning for the levels that the fit lacks, and one for its unseen combinations."""
 
     def share(rows: Bools) -> str:
@@ -164,10 +144,10 @@ def announce(data: NewData, new_levels: str, counts: Floats, whole: str) -> None
         )
 
 
-def _only(
+def kept_levels(
     record: Record, factors: list[str], new: tuple[pd.Index | None, ...]
 ) -> tuple[pd.Index | None, ...]:
-    """A smooth is no group effect, and is never left out."""
+    """Each term's `new` levels, or None if it is left out. A smooth is no group effect, and never is."""
     pairs = zip(record.terms, new, strict=True)
     return tuple(labels if t.factor in factors or t.kind == "smooth" else None for t, labels in pairs)
 
@@ -212,36 +192,3 @@ def _same_rows(record: Record, encoded: Encoded) -> bool:
     means = rows.fixed.sums(np.zeros(len(rows), np.intp), 1, counts / counts.sum())[0]
     same_columns = (np.abs(means - moments.fixed_mean) <= 1e-9 * moments.fixed_rms).all()
     return bool(same_columns and abs(mean - moments.y_mean) <= 1e-9 * moments.y_rms)
-
-
-def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
-    """Also read the weights, standard errors or trials, on which a new outcome depends."""
-    encoder = record.encoder
-    # A column that is in the index is not lacking: reading it says where it is.
-    names = [*column_names(data), *index_names(data)] if isinstance(encoder, Encoder) else data
-    if isinstance(encoder, Encoder) and encoder.response.is_counts:
-        counted = all(name in names for name in encoder.response.columns)
-        if not counted:
-            warn(f"The new data lack the columns of {encoder.outcome}, so each row counts as one trial.")
-        return read(record, data, factors, "skip", outcome=counted)
-    role = next((role for role in ("weights", "se", "trials") if role in record.sources), None)
-    if role is None:
-        return read(record, data, factors, "skip")
-
-    name = record.sources[role] or role
-    is_group = name in record.factors and not isinstance(encoder, Encoder)
-    if not isinstance(names, list | Mapping) or name not in names or is_group:
-        found, lack = read(record, data, factors, "skip"), f"The new data have no {shown(name)}"
-        if role == "se":
-            raise DataError(f"{lack}, which a new outcome's noise comes from. Add it, or use kind='mean'.")
-        unit = "has weight 1" if role == "weights" else "counts as one trial"
-        warn(f"{lack}, so each row {unit}. Add it to say otherwise.")
-        return found
-    found = read(record, data, factors, "skip")
-    given = as_frame(data, [name])[name] if isinstance(encoder, Encoder) else data[name]
-    values = Column(name, per_row(role, given, len(found.index))).numbers[found.positions]
-    if np.isinf(values).any():
-        raise DataError(f"{shown(name)} is infinite in some rows. Correct the values, or remove those rows.")
-    checked(role, values[~np.isnan(values)], name)
-    # A row with no weight could be anything, so it is treated as one with a missing value.
-    return found.having(role, values, values > 0 if role == "weights" else values >= 0)

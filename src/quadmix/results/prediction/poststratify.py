@@ -15,7 +15,7 @@ from quadmix.results.estimates import (
     cuts,
     estimates,
 )
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import as_draws
 from quadmix.results.prediction.outcome_scale import mark_scale, scale_of
 from quadmix.results.prediction.shares import share_draws, share_estimates
@@ -25,7 +25,9 @@ from quadmix.results.small_areas.membership import FinitePopulation
 from quadmix.wording import count_of, listing
 
 
-def area_estimates(census: Census, probabilities: Floats, *, with_cov: bool) -> tuple[Floats, Floats | None]:
+def area_estimates(
+    census: CodedCensus, probabilities: Floats, *, with_cov: bool
+) -> tuple[Floats, Floats | None]:
     """(areas, 5) estimates, or (areas · K, 5); and if wanted their covariance."""
     record, rows = census.cells.record, census.mean_rows
     if record.family.link_function.is_identity and census.uncertain is None and census.cells.shifts is None:
@@ -34,7 +36,7 @@ def area_estimates(census: Census, probabilities: Floats, *, with_cov: bool) -> 
     return share_estimates(census, probabilities, with_cov=with_cov)
 
 
-def area_draws(simulation: Simulation, census: Census) -> Floats:
+def area_draws(simulation: Simulation, census: CodedCensus) -> Floats:
     """(areas, draws), or (areas, K, draws)."""
     if not simulation.record.family.link_function.is_identity or census.uncertain is not None:
         return np.concatenate([shares for _, shares in share_draws(simulation, census)])
@@ -45,7 +47,7 @@ def area_draws(simulation: Simulation, census: Census) -> Floats:
 
 
 def poststratify(
-    census: Census,
+    census: CodedCensus,
     finite: FinitePopulation | None,
     prob: float,
     *,
@@ -78,7 +80,7 @@ def poststratify(
 
 
 def sample_poststratified(
-    census: Census, finite: FinitePopulation | None, draws: int, seed: Seed
+    census: CodedCensus, finite: FinitePopulation | None, draws: int, seed: Seed
 ) -> pd.DataFrame:
     record, index = census.cells.record, by_category(census.index, census.cells.record)
     check_draws(draws, len(index), "areas")

@@ -1,29 +1,71 @@
 """Predictions, row by row."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.conversion import as_frame, column_names, index_names
+from quadmix.design.frames.used_columns import Column
+from quadmix.design.response import checked, per_row
+from quadmix.errors import DataError, warn
 from quadmix.results.estimates import (
     as_table,
     by_category,
+    check_choice,
     check_draws,
     cuts,
     estimates,
     estimates_of_draws,
     expected_moments,
 )
+from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.draw_tables import as_draws, category_axis, dispersion_draws, outcome_draws
-from quadmix.results.prediction.newdata import NewData
+from quadmix.results.prediction.forecasts import with_new_times
+from quadmix.results.prediction.newdata import (
+    Groups,
+    NewData,
+    check_new_levels,
+    fitted_cells,
+    kept_factors,
+    kept_levels,
+    read_rows,
+)
 from quadmix.results.prediction.outcome_scale import mark_scale, scale_of
 from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.results.record import Record
+from quadmix.wording import shown
 
 _MIXTURE_ROWS = 2_000
+
+
+def to_predict(
+    record: Record, data: Any, kind: str, groups: Groups, new_levels: str, *, forecast: bool = True
+) -> NewData:
+    """The arguments of `predict` as cells. `forecast` is as in `read_census`."""
+    check_choice("kind", kind, ("mean", "response"))
+    check_choice("new_levels", new_levels, ("prior", "raise"))
+    refuse_uncertain(data, "A prediction for each row")
+    factors = kept_factors(record, groups)
+    if data is None:
+        cells, index = fitted_cells(record, None, "A prediction for the fitted data")
+        return NewData(replace(cells, new_levels=kept_levels(record, factors, cells.new_levels)), index)
+    record = with_new_times(record, data, factors) if forecast else record
+    found = (
+        _with_noise(record, data, factors) if kind == "response" else read_rows(record, data, factors, "skip")
+    )
+    if kind == "response" and record.priors.sigmas:
+        assert isinstance(record.encoder, Encoder)
+        codes = record.encoder.sigma_codes(data)[found.positions]
+        found = found.having("sigma_level", codes, ~np.isnan(codes))
+    check_new_levels(found, new_levels, np.ones(len(found.cells)), "rows")
+    return found
 
 
 def row_estimates(cells: Cells, probabilities: Floats, response: bool) -> Floats:
@@ -58,6 +100,39 @@ def sample_predictions(data: NewData, draws: int, seed: Seed, *, response: bool)
     table = as_draws(data.in_place(values), by_category(data.index, record))
     table.attrs["scale"] = scale_of(record, response=response)
     return table
+
+
+def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
+    """Also read the weights, standard errors or trials, on which a new outcome depends."""
+    encoder = record.encoder
+    # A column that is in the index is not lacking: reading it says where it is.
+    names = [*column_names(data), *index_names(data)] if isinstance(encoder, Encoder) else data
+    if isinstance(encoder, Encoder) and encoder.response.is_counts:
+        counted = all(name in names for name in encoder.response.columns)
+        if not counted:
+            warn(f"The new data lack the columns of {encoder.outcome}, so each row counts as one trial.")
+        return read_rows(record, data, factors, "skip", outcome=counted)
+    role = next((role for role in ("weights", "se", "trials") if role in record.sources), None)
+    if role is None:
+        return read_rows(record, data, factors, "skip")
+
+    name = record.sources[role] or role
+    is_group = name in record.factors and not isinstance(encoder, Encoder)
+    if not isinstance(names, list | Mapping) or name not in names or is_group:
+        found, lack = read_rows(record, data, factors, "skip"), f"The new data have no {shown(name)}"
+        if role == "se":
+            raise DataError(f"{lack}, which a new outcome's noise comes from. Add it, or use kind='mean'.")
+        unit = "has weight 1" if role == "weights" else "counts as one trial"
+        warn(f"{lack}, so each row {unit}. Add it to say otherwise.")
+        return found
+    found = read_rows(record, data, factors, "skip")
+    given = as_frame(data, [name])[name] if isinstance(encoder, Encoder) else data[name]
+    values = Column(name, per_row(role, given, len(found.index))).numbers[found.positions]
+    if np.isinf(values).any():
+        raise DataError(f"{shown(name)} is infinite in some rows. Correct the values, or remove those rows.")
+    checked(role, values[~np.isnan(values)], name)
+    # A row with no weight could be anything, so it is treated as one with a missing value.
+    return found.having(role, values, values > 0 if role == "weights" else values >= 0)
 
 
 def _linear(cells: Cells, probabilities: Floats, response: bool) -> Floats:

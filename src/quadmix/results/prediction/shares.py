@@ -25,7 +25,7 @@ from quadmix.results.estimates import (
 )
 from quadmix.results.prediction.adjustments import MOST_IN_DOUBLE, UncertainCounts
 from quadmix.results.prediction.cells import expanded
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import category_axis, outcome_draws
 from quadmix.results.prediction.simulation import Block, Simulation
 from quadmix.threads import in_parallel, worth_threads
@@ -37,7 +37,9 @@ _MOST_GUIDED = 1_000_000
 _TINY = np.finfo(float).tiny
 
 
-def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) -> tuple[Floats, Floats | None]:
+def share_estimates(
+    census: CodedCensus, probabilities: Floats, *, with_cov: bool
+) -> tuple[Floats, Floats | None]:
     """(areas, 5) estimates, or (areas · K, 5); and if wanted their covariance."""
     record = census.cells.record
     simulation, values, scaled = Simulation.balanced(record), [], []
@@ -60,7 +62,7 @@ def share_estimates(census: Census, probabilities: Floats, *, with_cov: bool) ->
     return np.vstack(values), root @ root.T
 
 
-def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice, Floats]]:
+def share_draws(simulation: Simulation, census: CodedCensus) -> Iterator[tuple[slice, Floats]]:
     """One run of areas after another, with (areas, draws) of their shares, or (areas, K, draws)."""
     if census.uncertain is not None:
         yield from _uncertain_draws(simulation, census, census.uncertain)
@@ -88,7 +90,7 @@ def share_draws(simulation: Simulation, census: Census) -> Iterator[tuple[slice,
 
 
 def _uncertain_draws(
-    simulation: Simulation, census: Census, uncertain: UncertainCounts
+    simulation: Simulation, census: CodedCensus, uncertain: UncertainCounts
 ) -> Iterator[tuple[slice, Floats]]:
     """As `share_draws`, where each draw has its own counts, and so its own population of an area."""
     positions, inverse = census.cells.distinct(census.areas, uncertain.kinds)
@@ -161,7 +163,7 @@ def _summed(
 
 
 def _of_categories(
-    simulation: Simulation, census: Census, rows: Combinations, draws: Floats, probabilities: Floats
+    simulation: Simulation, census: CodedCensus, rows: Combinations, draws: Floats, probabilities: Floats
 ) -> Floats:
     """(areas · K, 5), from draws (areas, K, draws) of the shares. `rows` are the areas' mean design rows.
 

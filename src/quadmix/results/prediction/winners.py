@@ -17,8 +17,8 @@ from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, QuadmixError
 from quadmix.formula.parse import plain_name
 from quadmix.results.estimates import as_table, cuts, estimates_of_draws
-from quadmix.results.prediction.adjustments import unpacked
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.adjustments import unpack_census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.shares import share_draws
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
@@ -53,16 +53,12 @@ class Winners:
 
 
 def winners(
-    simulation: Simulation,
-    census: Census,
-    frame: Any,
-    seats: Any,
-    error: float | None,
-    among: Iterable[Any] | None,
+    census: CodedCensus, frame: Any, *, seats: Any, error: float | None, among: Iterable[Any] | None
 ) -> Winners:
     """`frame` is the census as it was given, for a column of `seats`."""
+    simulation = Simulation.balanced(census.cells.record)
     categories = outcome_labels(simulation.record)
-    standing, numbers = _standing(categories, among), _seats(census, unpacked(frame)[0], seats)
+    standing, numbers = _standing(categories, among), _seats(census, unpack_census(frame)[0], seats)
     rng = np.random.default_rng(_SEED)
     if error is not None:
         simulation = replace(simulation, swing=_swing(simulation, error, rng))
@@ -116,7 +112,7 @@ def _standing(categories: pd.Index, among: Iterable[Any] | None) -> Ints:
     return np.unique(positions)
 
 
-def _seats(census: Census, frame: Any, seats: Any) -> Floats:
+def _seats(census: CodedCensus, frame: Any, seats: Any) -> Floats:
     """(areas,)."""
     index = census.index
     if seats is None or isinstance(seats, Real):

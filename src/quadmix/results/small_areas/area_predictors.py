@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from quadmix.arrays import Floats, Ints
 from quadmix.posterior.interface import Draws
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.simulation import Simulation
 
 _RUN = 1 << 21  # cells × draws of several small areas together
@@ -37,7 +37,7 @@ class Predictors(NamedTuple):
     sigma: Floats  # (draws,), or (draws, G) if G levels each have one
 
 
-def runs(census: Census, draws: int) -> list[Run]:
+def runs(census: CodedCensus, draws: int) -> list[Run]:
     inhabited = np.flatnonzero(census.shares)
     areas = census.areas[inhabited]
     rows = inhabited[np.argsort(areas.astype(np.min_scalar_type(len(census.index))), kind="stable")]
@@ -52,7 +52,7 @@ def runs(census: Census, draws: int) -> list[Run]:
     ]
 
 
-def ordered(simulation: Simulation, census: Census, run: Run) -> tuple[Run, Floats]:
+def ordered(simulation: Simulation, census: CodedCensus, run: Run) -> tuple[Run, Floats]:
     """The run with each area's rows in the order of their first draw, and (areas,) a central predictor.
 
     Evenly spaced people then cover the cells well, and the order of the census does not matter.

@@ -8,7 +8,7 @@ import scipy
 
 from quadmix.arrays import Floats, totals
 from quadmix.results.back_transform import HUGE, Transformation
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 
 _HIGHEST_ROOT = 10
 _MOST_GAUSSIANS = 20_000_000  # cells × nodes: a second or two
@@ -60,7 +60,7 @@ def _below(root: int, mean: Floats, sd: Floats, cut: float | None) -> tuple[Floa
 
 
 def posterior_means(
-    census: Census, transformation: Transformation, threshold: float | None
+    census: CodedCensus, transformation: Transformation, threshold: float | None
 ) -> dict[str, Floats]:
     """Each area's `expectations` over the whole posterior, with no draws; nothing where that would be slow.
 

@@ -17,7 +17,7 @@ from quadmix.priors.distributions import Fixed, HalfNormal, ScalePrior, log_dens
 from quadmix.priors.names import SIGMA, sd_names
 from quadmix.results.back_transform import Transformation
 from quadmix.results.parameters import flat_priors
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.record import Record
 
 _STEPS = np.linspace(0, 30, 301)  # in the log of a scale, from its posterior median
@@ -38,7 +38,7 @@ class Tails(NamedTuple):
     cut_off: list[str]  # scales with a long-tailed prior, under which the mean diverges past a deep valley
 
 
-def tails(census: Census, transformation: Transformation) -> Tails:
+def tails(census: CodedCensus, transformation: Transformation) -> Tails:
     record, power = census.cells.record, transformation.power
     shape = (2, len(census.index))
     found = Tails(np.full(shape, power < 0), np.zeros(shape, bool), [], [])
@@ -81,7 +81,7 @@ def _sigma_counts(record: Record) -> Iterable[float]:
     return totals(record.rows.sigma_level.astype(np.intp), record.rows.counts)
 
 
-def _scales(census: Census) -> Iterator[Scale]:
+def _scales(census: CodedCensus) -> Iterator[Scale]:
     """Sigma, and the sds of terms with a level that no fitted row pins down."""
     record, rows = census.cells.record, census.cells.rows
     flat, inhabited = len(set(flat_priors(record)) & set(record.fixed_names)), census.shares > 0

@@ -7,13 +7,14 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats
 from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.areas import By
 from quadmix.errors import AccuracyWarning, FormulaError, QuadmixError, warn
 from quadmix.formula.expressions import parse_expression
 from quadmix.progress import reporting
 from quadmix.results.back_transform import HUGE, Transformation, transformation_of
 from quadmix.results.estimates import as_table, check_draws, cuts, estimates_of_draws
 from quadmix.results.prediction.adjustments import refuse_uncertain
-from quadmix.results.prediction.census import By, Census, read_census
+from quadmix.results.prediction.census import CodedCensus, read_census
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.record import Record
 from quadmix.results.small_areas.area_predictors import Run, runs
@@ -49,9 +50,9 @@ def indicators(
     check_draws(draws, len(names), "indicators")
     if draws < _FEWEST_DRAWS:
         raise QuadmixError(f"draws is {draws}, too few for an interval. Ask for at least {_FEWEST_DRAWS}.")
-    simulation = Simulation.random(record, draws, seed)
     census = with_noise(read_census(record, table, by, weights, new_levels), table, weights)
     check_counts(census)
+    simulation = Simulation.random(census.cells.record, draws, seed)
     population = Population.of(census, simulation, transformation, wanted)
 
     def summarise(run: Run) -> tuple[Floats, Floats]:
@@ -111,11 +112,11 @@ def _index(areas: pd.Index, names: list[str]) -> pd.MultiIndex:
     return pd.MultiIndex(levels=[*levels.levels, names], codes=codes, names=[*levels.names, "indicator"])
 
 
-def _areas(census: Census, which: Bools) -> str:
+def _areas(census: CodedCensus, which: Bools) -> str:
     return f"{count_of(int(which.sum()), 'area')} ({listing(census.index[which], 5)})"
 
 
-def _mark_infinite(values: Floats, census: Census, transformation: Transformation) -> None:
+def _mark_infinite(values: Floats, census: CodedCensus, transformation: Transformation) -> None:
     """Say where the first two indicators of `values` (areas, indicators, 5) lack a posterior moment."""
     found = tails(census, transformation)
     # Where the outcome can grow both ways, the mean is undefined rather than infinite.
@@ -150,7 +151,7 @@ def _mark_infinite(values: Floats, census: Census, transformation: Transformatio
         )
 
 
-def _warn_of_range(values: Floats, names: list[str], outside: Floats, census: Census) -> None:
+def _warn_of_range(values: Floats, names: list[str], outside: Floats, census: CodedCensus) -> None:
     share = np.average(outside, weights=census.population)
     if share > _MOST_OUTSIDE:
         warn(

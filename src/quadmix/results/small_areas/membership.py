@@ -19,8 +19,8 @@ from quadmix.errors import DataError, warn
 from quadmix.posterior.interface import Combinations
 from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.census import Census
-from quadmix.results.prediction.newdata import read
+from quadmix.results.prediction.census import CodedCensus
+from quadmix.results.prediction.newdata import read_rows
 from quadmix.results.small_areas.residual_sizes import check_counts, rows_are_means, with_noise
 from quadmix.results.small_areas.unsampled import unsampled_shift
 from quadmix.wording import count_of, listing, shown
@@ -35,7 +35,7 @@ _PUBLISHED = 0.02  # sds by which the rounding of a table may have moved a predi
 class FinitePopulation:
     """An area's mean is `known`, plus the outcomes of the people who are `left` over its population."""
 
-    census: Census
+    census: CodedCensus
     known: Floats  # (areas,), or with categories (areas, K)
     left: Floats  # (cells,) the people who were not observed
     left_rows: Combinations  # (areas,) the sum of their linear predictors, over the population
@@ -50,7 +50,7 @@ class _Members:
     areas: Ints
     people: Floats
 
-    def refuse(self, bad: Bools, census: Census, cause: str) -> None:
+    def refuse(self, bad: Bools, census: CodedCensus, cause: str) -> None:
         if bad.any():
             first = int(bad.argmax())
             area = "" if census.index.names == [None] else f", in {shown(census.index[self.areas[first]])}"
@@ -60,7 +60,7 @@ class _Members:
             )
 
 
-def finite_population(census: Census, table: Any, weights: Any, observed: Any) -> FinitePopulation:
+def finite_population(census: CodedCensus, table: Any, weights: Any, observed: Any) -> FinitePopulation:
     """Take the rows of `observed` out of the census that was read from `table` with `weights`."""
     refuse_uncertain(table, "observed=")
     census = with_noise(census, table, weights)
@@ -124,13 +124,13 @@ def _shifted(predictors: _Predictors, shifts: Floats) -> _Predictors:
     return replace(predictors, offset=shifts if predictors.offset is None else predictors.offset + shifts)
 
 
-def _read_members(census: Census, observed: Any, weights: Any) -> _Members:
+def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Members:
     record, keys = census.cells.record, [name for name in census.index.names if name is not None]
     terms = list(zip(record.terms, census.cells.new_levels, strict=True))
     try:
         frame = as_frame(observed, keys)
         factors = [term.factor for term, new in terms if new is not None and term.kind != "smooth"]
-        data = read(record, observed, factors, "skip", outcome=True)
+        data = read_rows(record, observed, factors, "skip", outcome=True)
     except DataError as error:
         raise DataError(f"In observed: {error}") from None
     kept = np.arange(len(data.index)) if data.kept is None else data.kept
@@ -164,7 +164,7 @@ def _located(name: Any, labels: pd.Index, in_census: pd.Index) -> Ints:
     return positions
 
 
-def _areas(census: Census, frame: pd.DataFrame, keys: list[Any]) -> Ints:
+def _areas(census: CodedCensus, frame: pd.DataFrame, keys: list[Any]) -> Ints:
     """Each observed row's position in the census's index."""
     codes: list[list[Any]] = []
     for key in keys:
@@ -187,7 +187,7 @@ def _areas(census: Census, frame: pd.DataFrame, keys: list[Any]) -> Ints:
     return areas
 
 
-def _match(census: Census, members: _Members, *, labels_only: bool) -> tuple[Ints, Ints]:
+def _match(census: CodedCensus, members: _Members, *, labels_only: bool) -> tuple[Ints, Ints]:
     """Number the census's distinct areas and predictors: for each of its rows, and of the members or −1."""
     noise = [role for role in ("weights", "se") if getattr(census.cells.rows, role) is not None]
     home, distinct = pd.factorize(_keys(census.cells, census.areas, noise, labels_only))
@@ -221,7 +221,7 @@ def _keys(cells: Cells, areas: Ints, noise: list[str], labels_only: bool) -> Any
 
 
 def _check_means(
-    census: Census, counts: Floats, home: Ints, members: _Members, pooled: Bools, found: Ints
+    census: CodedCensus, counts: Floats, home: Ints, members: _Members, pooled: Bools, found: Ints
 ) -> None:
     """Refuse members whose predictors leave the others an impossible total. `counts` is of rows of means."""
     record, moments = census.cells.record, census.cells.record.moments

@@ -18,7 +18,7 @@ import scipy
 from quadmix.arrays import Floats
 from quadmix.progress import batches
 from quadmix.results.back_transform import Line, Transformation
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.small_areas.area_predictors import Predictors, Run, ordered, predictors
 from quadmix.results.small_areas.closed_forms import expectations
@@ -33,7 +33,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Population:
     """What every area's simulation shares."""
 
-    census: Census
+    census: CodedCensus
     simulation: Simulation
     transformation: Transformation
     indicators: Indicators
@@ -42,7 +42,11 @@ class Population:
 
     @classmethod
     def of(
-        cls, census: Census, simulation: Simulation, transformation: Transformation, indicators: Indicators
+        cls,
+        census: CodedCensus,
+        simulation: Simulation,
+        transformation: Transformation,
+        indicators: Indicators,
     ) -> "Population":
         sizes = census.cells.record.family.sizes(census.cells.rows)
         keys = pd.util.hash_array(np.array([str(label) for label in census.index], dtype=object))

@@ -9,7 +9,7 @@ from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.conversion import as_frame, column_names
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, refuse_values, warn
-from quadmix.results.prediction.census import Census
+from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.record import Record
 from quadmix.wording import shown
 
@@ -22,7 +22,7 @@ def rows_are_means(record: Record, weights: Any) -> bool:
     return isinstance(weights, str) and record.sources.get("weights") == weights
 
 
-def with_noise(census: Census, table: Any, weights: Any) -> Census:
+def with_noise(census: CodedCensus, table: Any, weights: Any) -> CodedCensus:
     """The census that was read from `table`, with what sets the residual sd of each row's people."""
     record = census.cells.record
     if record.priors.sigmas:
@@ -56,7 +56,7 @@ def with_noise(census: Census, table: Any, weights: Any) -> Census:
     return replace(census, cells=replace(census.cells, rows=replace(census.cells.rows, **noise)))
 
 
-def check_counts(census: Census) -> None:
+def check_counts(census: CodedCensus) -> None:
     """Refuse shares in place of counts, where the number of people matters."""
     population = census.population
     if population.max() < 1 + 1e-3 and (census.shares * population[census.areas] % 1 > 0).any():

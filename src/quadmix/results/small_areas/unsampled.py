@@ -11,7 +11,7 @@ import scipy
 from quadmix.arrays import Floats
 from quadmix.errors import warn
 from quadmix.results.prediction.draw_tables import dispersion_draws
-from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 
@@ -54,7 +54,7 @@ def unsampled_shift(record: Record, fraction: float) -> float:
 
 def _mean_predictors(record: Record) -> tuple[Floats, Floats]:
     """Rough posterior means of the rows' linear predictors and of the dispersion, as a single draw."""
-    cells, simulation = own_cells(record, None, "observed=")[0], Simulation.random(record, _DRAWS, 0)
+    cells, simulation = fitted_cells(record, None, "observed=")[0], Simulation.random(record, _DRAWS, 0)
     axis = () if record.family.categories is None else (record.expansion.count,)
     sums = np.zeros((len(cells), *axis, 1))
     for block in simulation.cells(cells):
