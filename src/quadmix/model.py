@@ -14,7 +14,7 @@ from quadmix.design.matrices import MatrixEncoder, from_matrices
 from quadmix.design.partitioned.partitions import Partitioned, build_partitioned
 from quadmix.design.response import RowReport
 from quadmix.design.rows import Indexed, Rows, Term
-from quadmix.errors import PriorError, QuadmixError
+from quadmix.errors import PriorError, QuadmixError, kept_warnings
 from quadmix.families.by_name import DEFAULT_FAMILY, as_family
 from quadmix.families.family import Family
 from quadmix.fitting.approximate import fit_approximate
@@ -128,7 +128,7 @@ def fit(
     levels = {name: given_levels(own) for name, own in structures.items()}
     on_dask = is_partitioned(data)
     keep_freed_memory()
-    with working(progress):
+    with working(progress), kept_warnings() as warned:
         built = (build_partitioned if on_dask else build)(
             formula, data, missing=missing, context=context, levels=levels, family=family, **given
         )
@@ -157,7 +157,7 @@ def fit(
         else:
             reduce = partial(reduce_partitions, built)
             solution = fit_gaussian(problem, centre_of(built), reduce, rows_kept=False)
-            return _result(problem, solution, encoder, None, None, built.report, structures)
+            return _result(problem, solution, encoder, None, None, built.report, structures, warned)
         weighting = None
         if rows.survey_weights is not None:
             response, problem = encoder.response, replace(problem, respondents=float(rows.counts.sum()))
@@ -168,7 +168,9 @@ def fit(
             if non_conjugate is None
             else fit_approximate(problem, non_conjugate, rows)
         )
-        return _result(problem, solution, encoder, rows, index, built.report, structures, weighting, columns)
+        return _result(
+            problem, solution, encoder, rows, index, built.report, structures, warned, weighting, columns
+        )
 
 
 def fit_matrices(
@@ -217,7 +219,7 @@ def fit_matrices(
     """
     structures = _checked(structure, method, tol)
     keep_freed_memory()
-    with working(progress):
+    with working(progress), kept_warnings() as warned:
         built = from_matrices(y, groups, fixed=fixed, weights=weights, se=se)
         structured, rows = _structured(built.encoder.terms, structures, 0.0), built.rows
         encoder = replace(built.encoder, terms=with_rhos(built.encoder.terms, structured))
@@ -237,7 +239,7 @@ def fit_matrices(
             origins=built.origins,
         )
         solution = _fit_rows(problem, with_mean_columns(rows, problem))
-    return _result(problem, solution, encoder, rows, built.index, built.report, structures)
+        return _result(problem, solution, encoder, rows, built.index, built.report, structures, warned)
 
 
 def _checked(
@@ -287,6 +289,7 @@ def _result(
     index: Any,
     report: RowReport,
     structures: Mapping[str, Structure],
+    warned: list[str],
     weighting: Weighting | None = None,
     columns: Held | None = None,
 ) -> Fit:
@@ -310,5 +313,6 @@ def _result(
             statistics=statistics,
             weighting=weighting,
             columns=columns,
+            warnings=tuple(warned),
         )
     )

@@ -107,6 +107,7 @@ MODELS = {
     "smooth-and-members": lambda: qm.fit(
         "y ~ s(x, k=4, by=flag) + (1|mm(g, k, weights=[w, 1]))", data(), tol=1e-2
     ),
+    "warnings": lambda: qm.fit("y ~ x", data().assign(y=lambda own: own["y"].where(own.index > 1))),
 }
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from quadmix.arrays import Floats
 from quadmix.design.frames.areas import By
+from quadmix.errors import kept_warnings
 from quadmix.priors.given import Priors
 from quadmix.priors.resolve import priors_in_force
 from quadmix.progress import as_work
@@ -386,8 +387,9 @@ class Fit:
             See there for an example.
         """
         column = new_column(self._record, census, name)
-        cells = read_census(self._record, census, None, weights, new_levels, groups)
-        return extend(cells, census, weights, *column)
+        with kept_warnings() as warned:
+            cells = read_census(self._record, census, None, weights, new_levels, groups)
+        return extend(cells, census, weights, *column, warned)
 
     @as_work
     def indicators(

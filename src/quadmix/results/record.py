@@ -46,6 +46,7 @@ class Record:
     columns: Held | None = (
         None  # of the right side, in `rows`; None on Dask, for matrices, or from an old file
     )
+    warnings: tuple[str, ...] | None = None  # those given while fitting; None from an old file
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -103,4 +103,5 @@ def _record(document: Document, context: Mapping[str, Callable[..., Any]], name:
         statistics,
         model_schema.read_weighting(document),
         read_columns(document.get("columns"), encoder, rows),
+        None if (warned := document.get("warnings")) is None else tuple(map(str, warned)),
     )

@@ -25,6 +25,7 @@ def document_of(record: Record) -> Document:
     return {
         **model_schema.write_model(record),
         "columns": write_columns(record.columns),
+        "warnings": record.warnings,
         "posterior": posterior,
     }
 

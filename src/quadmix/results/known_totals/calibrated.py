@@ -10,7 +10,7 @@ import pandas as pd
 from quadmix.design.frames.areas import By
 from quadmix.design.frames.conversion import column_names
 from quadmix.design.rows import Indexed
-from quadmix.errors import QuadmixError, warn
+from quadmix.errors import QuadmixError, kept_warnings, warn
 from quadmix.progress import as_work
 from quadmix.results.estimates import as_table, by_category, cuts
 from quadmix.results.known_totals.drawn_shifts import DrawnShifts
@@ -55,9 +55,15 @@ class Calibrated:
     """
 
     def __init__(
-        self, calibration: Calibration, groups: list[str], weights: str | None, listed: bool
+        self,
+        calibration: Calibration,
+        groups: list[str],
+        weights: str | None,
+        listed: bool,
+        warned: list[str],
     ) -> None:
         self._calibration, self._groups, self._weights, self._listed = calibration, groups, weights, listed
+        self._warnings = tuple(warned)
 
     def __repr__(self) -> str:
         record, lines = self._calibration.record, []
@@ -179,7 +185,9 @@ class Calibrated:
     ) -> Census:
         """As `Fit.extend`. The new column meets the targets in every draw."""
         column = new_column(self._calibration.record, census, name)
-        return extend(self._read(census, None, weights, new_levels, groups), census, weights, *column)
+        with kept_warnings() as warned:
+            cells = self._read(census, None, weights, new_levels, groups)
+        return extend(cells, census, weights, *column, [*self._warnings, *warned])
 
     @as_work
     def winners(
@@ -219,13 +227,14 @@ def calibrate(
 ) -> Calibrated:
     """Only the probe's draws are solved here. The others are when a member first needs them."""
     table, factors = unpack_census(census, weights)[0], kept_factors(record, groups)
-    wanted = read_targets(record, targets, se, column_names(table))
-    cells = read_census(record, census, None, weights, new_levels, factors)
-    is_linear = record.family.link_function.is_identity and cells.uncertain is None
-    calibration = (LinearShifts if is_linear else DrawnShifts)(cells, *Margins.of(wanted, cells, table))
-    _warn_of_units(calibration)
+    with kept_warnings() as warned:
+        wanted = read_targets(record, targets, se, column_names(table))
+        cells = read_census(record, census, None, weights, new_levels, factors)
+        is_linear = record.family.link_function.is_identity and cells.uncertain is None
+        calibration = (LinearShifts if is_linear else DrawnShifts)(cells, *Margins.of(wanted, cells, table))
+        _warn_of_units(calibration)
     counts = weights if isinstance(weights, str) else None
-    return Calibrated(calibration, factors, counts, isinstance(targets, list | tuple))
+    return Calibrated(calibration, factors, counts, isinstance(targets, list | tuple), warned)
 
 
 def _own_areas(calibration: Calibration, cells: Cells) -> dict[Any, pd.Index]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,14 @@ class Split:
         return drawn
 
 
+class Modelled(NamedTuple):
+    """A column that a fit added to a census."""
+
+    name: str
+    record: Record
+    warnings: list[str]  # of calibrating and extending; the fit's own are in its record
+
+
 class Census(UncertainTable):
     """A census with a modelled column, as `Fit.extend` and `Calibrated.extend` return it.
 
@@ -90,7 +98,9 @@ class Census(UncertainTable):
     600.0
     """
 
-    def __init__(self, frame: pd.DataFrame, weights: str, split: Split, modelled: tuple[str, ...]) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, weights: str, split: Split, modelled: tuple[Modelled, ...]
+    ) -> None:
         self._frame, self._weights, self._split, self._modelled = frame, weights, split, modelled
 
     def _parts(self, weights: Any) -> tuple[pd.DataFrame, str, UncertainCounts]:
@@ -127,7 +137,8 @@ class Census(UncertainTable):
     def __repr__(self) -> str:
         return (
             f"A Census of {self._frame[self._weights].sum():,.0f} people in "
-            f"{count_of(len(self._frame), 'cell')}, split by the modelled {listing(self._modelled)}. "
+            f"{count_of(len(self._frame), 'cell')}, split by the modelled "
+            f"{listing([column.name for column in self._modelled])}. "
             f"The counts {shown(self._weights)} are means over draws:\n{self._frame.head(6)}"
         )
 
@@ -161,7 +172,9 @@ def new_column(record: Record, census: Any, name: str | None) -> tuple[str, pd.I
     return name, labels
 
 
-def extend(cells: CodedCensus, census: Any, weights: Any, name: str, labels: pd.Index) -> Census:
+def extend(
+    cells: CodedCensus, census: Any, weights: Any, name: str, labels: pd.Index, warned: list[str]
+) -> Census:
     """`cells` are `census` as one area, with any shifts. A category that a cell cannot have gets no row."""
     (table, weights, earlier), size = unpack_census(census, weights), len(labels)
     if len(cells.cells) * size > _MOST_ROWS:
@@ -185,8 +198,13 @@ def extend(cells: CodedCensus, census: Any, weights: Any, name: str, labels: pd.
     frame = frame.drop(columns=weights, errors="ignore")
     frame[name] = _labelled(cells.cells.record, labels, categories)
     frame[weights] = (cells.shares * cells.population)[rows] * split.means[kinds]
-    modelled = (*(census._modelled if isinstance(census, Census) else ()), name)
+    modelled = (*modelled_columns(census), Modelled(name, cells.cells.record, warned))
     return Census(frame, weights, replace(split, kinds=kinds), modelled)
+
+
+def modelled_columns(census: Any) -> tuple[Modelled, ...]:
+    """The columns that fits have added to any census."""
+    return census._modelled if isinstance(census, Census) else ()
 
 
 def _labelled(record: Record, labels: pd.Index, codes: Ints) -> Any:
