@@ -11,7 +11,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix, totals
 from quadmix.design.fixed_columns import Columns
 from quadmix.design.rows import Indexed, Rows
-from quadmix.linalg.stacks import is_sparse
+from quadmix.linalg.dense_or_sparse import is_sparse
 
 _Hashes: TypeAlias = NDArray[np.uint64]
 

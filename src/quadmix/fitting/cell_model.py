@@ -13,7 +13,7 @@ from quadmix.design.rows import Rows
 from quadmix.errors import QuadmixError
 from quadmix.families.likelihood import Likelihood
 from quadmix.fitting.problem import Problem
-from quadmix.linalg.stacks import side_by_side
+from quadmix.linalg.dense_or_sparse import side_by_side
 from quadmix.priors.distributions import Normal, log_chance_of_order
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.sparse_lead import SparseLead

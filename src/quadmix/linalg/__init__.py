@@ -1,1 +1,1 @@
-"""Linear algebra that knows no statistics: stacks of dense matrices, and sparse Cholesky factors."""
+"""Linear algebra that knows no statistics: stacks of matrices, small blocks, and sparse Cholesky factors."""

@@ -15,8 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from quadmix.arrays import Bools, Floats, Ints
+from quadmix.linalg.blocks import lower_inverse
 from quadmix.linalg.fronts import Fronts
-from quadmix.linalg.stacks import EPS, cholesky, invert_upper, solve_upper, substitute
+from quadmix.linalg.stacks import EPS, cholesky, invert_upper, solve_upper
 
 # Up to this many multiplications a block, or this long a sum, a call of BLAS for each is not worth it.
 _SMALL_PRODUCT, _SHORT_SUM = 100, 2
@@ -84,7 +85,7 @@ class Columns:
     def inverse(self) -> Floats:
         """R⁻¹."""
         if _is_tiny(self.root):
-            return substitute(self.root.swapaxes(0, 1)).swapaxes(0, 1)
+            return lower_inverse(self.root)
         upper = _blocks_last(self.root).swapaxes(2, 3)
         return _blocks_first(
             invert_upper(upper.reshape(-1, *upper.shape[2:])).reshape(upper.shape).swapaxes(2, 3)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Bools, Floats, Matrix
-from quadmix.linalg.stacks import dense, diagonals, side_by_side
+from quadmix.linalg.dense_or_sparse import dense, side_by_side
+from quadmix.linalg.stacks import diagonals
 from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional, LeadEffects
 from quadmix.solvers.layout import Layout

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats
-from quadmix.linalg.stacks import BLOCK, dense, in_blocks
+from quadmix.linalg.blocks import block_diagonals
+from quadmix.linalg.dense_or_sparse import dense, in_blocks
+from quadmix.linalg.stacks import BLOCK
 from quadmix.posterior.functionals import Functionals
 from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional, LeadEffects, Pooled
@@ -157,7 +159,7 @@ class ByClass:
             self.beta, self.beta
         )
         self.second += second.transpose(0, 3, 1, 4, 2, 5).reshape(self.second.shape)
-        self.noise += (weights * pooled.sigma_squared) @ np.einsum("aanc->anc", lead.variance)
+        self.noise += (weights * pooled.sigma_squared) @ block_diagonals(lead.variance)
         self.weight += float(weights.sum())
 
     def result(self) -> Floats:

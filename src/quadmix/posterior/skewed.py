@@ -14,7 +14,8 @@ import scipy
 
 from quadmix.arrays import Floats
 from quadmix.families.likelihood import ITSELF, Ridges
-from quadmix.linalg.stacks import BLOCK, dense
+from quadmix.linalg.dense_or_sparse import dense
+from quadmix.linalg.stacks import BLOCK
 from quadmix.posterior.coefficient_draws import Drawn
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Components, Observed

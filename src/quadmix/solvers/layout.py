@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.linalg.stacks import dense, is_sparse
+from quadmix.linalg.dense_or_sparse import dense, is_sparse
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.distributions import Normal
 from quadmix.priors.resolve import ModelPriors

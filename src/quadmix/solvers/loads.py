@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from quadmix.arrays import Matrix
-from quadmix.linalg.stacks import product
+from quadmix.linalg.dense_or_sparse import product
 
 Prepared = TypeVar("Prepared")
 

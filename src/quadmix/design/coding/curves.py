@@ -14,7 +14,7 @@ from quadmix.formula.parse import plain_name
 from quadmix.formula.special.smooth_terms import Smooth
 from quadmix.formula.special.thin_plate import curves_at, learn_basis
 from quadmix.formula.transforms import Learner, State
-from quadmix.linalg.stacks import in_blocks
+from quadmix.linalg.dense_or_sparse import in_blocks
 from quadmix.wording import count_of, listing, shown
 
 # Shares of the fitted range. The data of one level end raggedly, so it is allowed more.

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.linalg.stacks import EPS, side_by_side
+from quadmix.linalg.dense_or_sparse import side_by_side
+from quadmix.linalg.stacks import EPS
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional

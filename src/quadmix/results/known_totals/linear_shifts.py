@@ -13,7 +13,7 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.errors import QuadmixError
-from quadmix.linalg.stacks import scale_rows
+from quadmix.linalg.dense_or_sparse import scale_rows
 from quadmix.population.shifts import Cause
 from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.posterior.mixture_quantiles import mixture_quantiles

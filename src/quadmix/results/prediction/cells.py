@@ -11,7 +11,7 @@ from quadmix.arrays import Floats, Ints, Matrix, totals
 from quadmix.design.expansion import Expansion
 from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.rows import Indexed, Rows
-from quadmix.linalg.stacks import is_sparse, scale_rows
+from quadmix.linalg.dense_or_sparse import is_sparse, scale_rows
 from quadmix.posterior.interface import Combinations
 from quadmix.results.prediction.adjustments import Shifts
 from quadmix.results.record import Record

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
-from quadmix.linalg.stacks import BLOCK
+from quadmix.linalg.stacks import BLOCK, dense_cost
 from quadmix.progress import batches
 from quadmix.solvers.gaussian.lead import Lead
 from quadmix.threads import share_out
@@ -44,11 +44,6 @@ def plan_batches(lead: Lead, roots: list[Floats], count: int, rest: int, spectra
     most = BLOCK / max(4 * width**2 + extra, lead.footprint)
     runs = share_out(count, most, lead.cost + dense_cost(width))
     return Plan([[np.arange(run.start, run.stop)] for run in runs], False, False)
-
-
-def dense_cost(width: int) -> float:
-    """Roughly the nanoseconds to scale and factorise a dense matrix of this side, as measured."""
-    return 1000 + 8 * width**2 + 0.02 * width**3
 
 
 def _equal_leads(roots: list[Floats], count: int) -> list[Ints]:

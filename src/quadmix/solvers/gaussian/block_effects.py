@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.linalg.stacks import BLOCK, CACHED, block_product, block_roots, dense, is_sparse, scale_rows
+from quadmix.linalg.blocks import block_product, block_roots
+from quadmix.linalg.dense_or_sparse import dense, is_sparse, scale_rows
+from quadmix.linalg.stacks import BLOCK, CACHED
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
 
@@ -21,7 +23,7 @@ class BlockEffects:
     gain: Floats  # (q, q, 1 or N, classes)
     variance: Floats  # (q, q, 1 or N, classes)
     rows: Matrix  # (K + 1, q J), dense or CSC
-    pairs: Matrix | None  # `level_pairs` of sparse rows
+    pairs: Matrix | None  # of sparse rows, the outer products of each level's columns
 
     @property
     def shape(self) -> tuple[int, int, int]:

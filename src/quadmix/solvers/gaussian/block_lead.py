@@ -11,36 +11,22 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.linalg.stacks import (
-    BLOCK,
-    CACHED,
-    block_product,
+from quadmix.linalg.blocks import block_diagonals, block_product, invert_blocks, ridge_blocks
+from quadmix.linalg.dense_or_sparse import (
     dense,
-    diagonals,
     in_blocks,
-    invert_blocks,
     is_sparse,
-    level_pairs,
-    ridge_blocks,
+    row_products,
     scale_rows,
 )
+from quadmix.linalg.stacks import BLOCK, CACHED, block_diagonal, diagonals
 from quadmix.solvers.gaussian.block_effects import BlockEffects
 from quadmix.solvers.gaussian.lead import Eliminated
 
 _MOST_TABLE = 25_000_000  # numbers: 200 MB
-
-
-def joint_root(roots: list[Floats], count: int) -> Floats:
-    """(N, q, q) the block diagonal root of the terms that make up the lead."""
-    if len(roots) == 1:
-        return roots[0]
-    ends = np.cumsum([0, *(root.shape[1] for root in roots)])
-    joint = np.zeros((count, ends[-1], ends[-1]))
-    for root, start, stop in zip(roots, ends[:-1], ends[1:], strict=True):
-        joint[:, start:stop, start:stop] = root
-    return joint
 
 
 @dataclass(frozen=True)
@@ -102,7 +88,7 @@ class BlockLead:
 
     @cached_property
     def _pairs(self) -> Matrix | None:
-        return level_pairs(self.rows, len(self.roots)) if is_sparse(self.rows) else None
+        return _level_pairs(self.rows, len(self.roots)) if is_sparse(self.rows) else None
 
     @cached_property
     def _table(self) -> Matrix | None:
@@ -138,7 +124,7 @@ class BlockLead:
         return gram
 
     def eliminate(self, roots: list[Floats], count: int) -> Eliminated:
-        root = joint_root(roots, count)
+        root = block_diagonal(roots, count)
         sums, log_determinant, loss = self._rows(root) if self.is_careful else self._sums(root)
         sizes = (sums**2).sum(axis=1) if self.is_careful else diagonals(sums) * loss[:, None]
         return Eliminated(sums, log_determinant, loss, sizes, partial(self._effects, root))
@@ -177,7 +163,7 @@ class BlockLead:
         rows = (inverse.transpose(2, 3, 1, 0)[:, self.classes] @ coordinates).reshape(
             count, -1, len(self.within)
         )
-        log_determinant = -2 * np.log(np.einsum("aanc->anc", inverse)).sum(axis=0) @ self._counts
+        log_determinant = -2 * np.log(block_diagonals(inverse)).sum(axis=0) @ self._counts
         return (
             np.concatenate([np.tile(self.root, (count, 1, 1)), rows], axis=1),
             log_determinant,
@@ -201,3 +187,19 @@ class BlockLead:
         spread = block_product(blocks, inverse)
         variance = block_product(spread, spread.swapaxes(0, 1))
         return BlockEffects(self.classes, -block_product(spread, seen), variance, self.rows, self._pairs)
+
+
+def _level_pairs(rows: Matrix, size: int) -> Matrix | None:
+    """The outer products m_aj m_bjᵀ of each level's columns, so that all m_ajᵀ C m_bj are one product.
+
+    `rows` is sparse (K, q J), with m_aj its column a J + j. The result is sparse (q² J, K²), to be multiplied
+    by C flattened; or None if it would have over 12 `BLOCK` entries, a few hundred MB.
+    """
+    levels, by_column = rows.shape[1] // max(size, 1), rows.T.tocsr()
+    entries = np.diff(by_column.indptr).reshape(size, levels).sum(axis=0).astype(float)
+    if entries @ entries > 12 * BLOCK or not size:
+        return None
+    parts = [by_column[a * levels : (a + 1) * levels] for a in range(size)]
+    return sparse.csr_array(
+        sparse.vstack([row_products(first, second) for first in parts for second in parts])
+    )

@@ -11,11 +11,11 @@ import numpy as np
 from quadmix.arrays import Floats, Ints
 from quadmix.integration.line_search import climb
 from quadmix.integration.target import Local, Nodes, Values
-from quadmix.linalg.stacks import BLOCK, CACHED, EPS, diagonals
+from quadmix.linalg.stacks import BLOCK, CACHED, EPS, dense_cost, diagonals
 from quadmix.priors.distributions import Beta
 from quadmix.progress import batches, reporting
 from quadmix.solvers.conditional import Conditional, OnScaleSpace
-from quadmix.solvers.gaussian.batching import Plan, dense_cost, plan_batches
+from quadmix.solvers.gaussian.batching import Plan, plan_batches
 from quadmix.solvers.gaussian.fixed_effects import Curve, FixedBlock
 from quadmix.solvers.gaussian.interpolated_lead import LogScales, Polynomials, interpolants
 from quadmix.solvers.gaussian.lead import Eliminated, Lead

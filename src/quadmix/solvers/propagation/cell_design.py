@@ -9,7 +9,7 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.likelihood import Likelihood
-from quadmix.linalg.stacks import dense, product, row_products, scale_rows
+from quadmix.linalg.dense_or_sparse import dense, product, row_products, scale_rows
 from quadmix.solvers.propagation.tilted import Sites
 from quadmix.solvers.sparse.forms import Pairs, Pattern
 

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.likelihood import Likelihood
-from quadmix.linalg.stacks import block_roots, row_products
+from quadmix.linalg.blocks import block_diagonals, block_roots
+from quadmix.linalg.dense_or_sparse import row_products
 from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign, Leaves, SiteProducts
 from quadmix.solvers.propagation.moment_matching import triangle_places
 from quadmix.solvers.propagation.tilted import Sites
@@ -29,7 +30,7 @@ class _Joint:
 
     @staticmethod
     def _roots(covariances: Floats) -> Floats:
-        diagonal = np.einsum("dd...->d...", covariances)
+        diagonal = block_diagonals(covariances)
         np.maximum(diagonal, LEAST_VARIANCE, out=diagonal)
         return block_roots(covariances)
 

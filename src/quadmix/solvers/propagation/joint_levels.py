@@ -9,18 +9,11 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import JointLikelihood
-from quadmix.linalg.stacks import block_product, block_roots, invert_blocks, triangle
-from quadmix.solvers.gaussian.block_lead import joint_root
+from quadmix.linalg.blocks import apply, block_product, block_roots, invert_blocks, whitened
+from quadmix.linalg.stacks import block_diagonal, triangle
 from quadmix.solvers.propagation.cell_design import Leaves
 from quadmix.solvers.propagation.cubature import monomials, normal_rule
-from quadmix.solvers.propagation.joint_tilted import (
-    JointSites,
-    Points,
-    apply,
-    in_precision,
-    tiers_of,
-    whitened,
-)
+from quadmix.solvers.propagation.joint_tilted import JointSites, Points, in_precision, tiers_of
 from quadmix.solvers.propagation.tilted import Sites
 
 MOST_JOINT_EFFECTS = 9
@@ -101,7 +94,7 @@ def _together(points: Points, weights: Floats, precision: Floats, starts: Ints) 
 def _loads(leaves: Leaves, roots: list[Floats], precision: Floats) -> Floats:
     """(D, Q, cells, N) how the predictors move with their level's white noise, given all else."""
     count, effects = precision.shape[3], leaves.effects.swapaxes(0, 1)[..., None]
-    root = joint_root(roots, count)
+    root = block_diagonal(roots, count)
     if leaves.mixing is not None:
         root = leaves.mixing @ root
         root = triangle(root.swapaxes(1, 2)).swapaxes(1, 2)

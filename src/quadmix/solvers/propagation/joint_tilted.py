@@ -12,7 +12,16 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import JointLikelihood, Ridges
-from quadmix.linalg.stacks import block_product, block_roots, substitute
+from quadmix.linalg.blocks import (
+    apply,
+    block_diagonals,
+    block_product,
+    block_roots,
+    lower_inverse,
+    marginal_sds,
+    semidefinite,
+    whitened,
+)
 from quadmix.progress import batches
 from quadmix.solvers.propagation.cubature import TIERS, monomials, normal_rule
 from quadmix.solvers.propagation.tilted import LEAST_RATIO, LEAST_VARIANCE, LONGEST_PULL, Sites
@@ -44,7 +53,7 @@ class JointSites(Sites):
         root = block_product(sd, lower_inverse(lower).swapaxes(0, 1))
         white = apply(root.swapaxes(0, 1), self.slope(mean))
         log_mass = self.log_density(mean) + (white * white).sum(axis=0) / 2
-        return log_mass - np.log(np.einsum("dd...->d...", lower)).sum(axis=0), mean + apply(root, white), root
+        return log_mass - np.log(block_diagonals(lower)).sum(axis=0), mean + apply(root, white), root
 
 
 class JointTilted(NamedTuple):
@@ -55,29 +64,6 @@ class JointTilted(NamedTuple):
     bend: Floats  # (cells, N) Σ (δτ)² v / τ over the entries of the site's precision: see `Match.foresight`
     precision: Floats  # of the sites that would match the moments
     shift: Floats
-
-
-def apply(matrices: Floats, vectors: Floats) -> Floats:
-    """Each cell's matrix times its vector."""
-    products: Floats = np.einsum("ab...,b...->a...", matrices, vectors)
-    return products
-
-
-def whitened(precision: Floats, root: Floats) -> Floats:
-    """Lᵀ precision L. The root may have any number of columns."""
-    return block_product(root.swapaxes(0, 1), block_product(precision, root))
-
-
-def lower_inverse(lower: Floats) -> Floats:
-    """The inverses of lower triangular matrices."""
-    return substitute(lower.swapaxes(0, 1)).swapaxes(0, 1)
-
-
-def semidefinite(precision: Floats) -> Floats:
-    """Without the slightly negative eigenvalues that a rule's error can leave."""
-    values, vectors = np.linalg.eigh(precision.transpose(2, 3, 0, 1))
-    kept: Floats = (vectors * np.maximum(values, 0.0)[:, :, None]) @ vectors.swapaxes(2, 3)
-    return np.ascontiguousarray(kept.transpose(2, 3, 0, 1))
 
 
 def tiers_of(reach: Floats, leverage: Floats) -> Ints:
@@ -186,10 +172,10 @@ def _matched(points: Points, weights: Floats, tier: int) -> JointTilted:
     mass = np.maximum(1 + sums[0], 1e-16)
     offset = sums[1 : size + 1] / mass
     covariance = (sums[size + 1 :].reshape(precision.shape) + eye) / mass - offset[:, None] * offset
-    sd = np.sqrt(np.einsum("de...,de...->d...", root, root))
+    sd = marginal_sds(root)
     inside, radius = likelihood.inside(mean, sd), np.linalg.norm(nodes, axis=1).max()
     missed = np.abs(offset).max(axis=0) > _MISSED * min(radius, 7.0)
-    missed |= (inside != mean).any(axis=0) | ~(np.einsum("dd...->d...", covariance).min(axis=0) > 1e-3)
+    missed |= (inside != mean).any(axis=0) | ~(block_diagonals(covariance).min(axis=0) > 1e-3)
     if missed.any():
         offset, covariance = np.where(missed, 1.0, offset), np.where(missed, eye, covariance)
 
@@ -205,7 +191,7 @@ def _matched(points: Points, weights: Floats, tier: int) -> JointTilted:
         safe = _newton_sites(likelihood, inside)
         added, shift = np.where(missed, safe.precision, added), np.where(missed, safe.shift, shift)
 
-    leverage = np.einsum("dd...->d...", precision + np.maximum(change, 0.0)).clip(1e-6, 1.0)
+    leverage = block_diagonals(precision + np.maximum(change, 0.0)).clip(1e-6, 1.0)
     scale = np.sqrt((1 - leverage) / leverage)
     mismatch = np.maximum(np.abs(offset).max(axis=0), np.abs(covariance - eye).max(axis=(0, 1)) / 2)
     bend = np.einsum("de...,d...,e...->...", change * change, scale, scale)
@@ -215,7 +201,7 @@ def _matched(points: Points, weights: Floats, tier: int) -> JointTilted:
 def _newton_sites(likelihood: JointLikelihood, eta: Floats) -> Sites:
     """Far from the solution a rule misses the tilted mass. Newton's step, if it is not too long, is safe."""
     slope, curvature = likelihood.derivatives(eta)
-    diagonal = np.einsum("dd...->d...", curvature)
+    diagonal = block_diagonals(curvature)
     np.maximum(diagonal, np.abs(slope) / LONGEST_PULL, out=diagonal)
     return JointSites(curvature, slope + apply(curvature, eta))
 

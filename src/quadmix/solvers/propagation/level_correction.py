@@ -9,9 +9,9 @@ import numpy as np
 
 from quadmix.arrays import Floats, Matrix
 from quadmix.families.likelihood import Likelihood
-from quadmix.linalg.stacks import CACHED, block_product, block_roots, invert_blocks
+from quadmix.linalg.blocks import block_product, block_roots, invert_blocks
+from quadmix.linalg.stacks import CACHED, block_diagonal
 from quadmix.progress import batches
-from quadmix.solvers.gaussian.block_lead import joint_root
 from quadmix.solvers.propagation.cell_design import Leaves
 from quadmix.solvers.propagation.cubature import hermite_rule
 from quadmix.solvers.propagation.tilted import Sites, log_ratio
@@ -87,7 +87,7 @@ def _loads(leaves: Leaves, roots: list[Floats], precision: Floats) -> Floats:
     The level's effects then have the covariance Λ (I + Λᵀ (Σ_i precision_i z_i z_iᵀ) Λ)⁻¹ Λᵀ.
     """
     effects = leaves.effects[:, :, None]
-    root = joint_root(roots, precision.shape[1]).transpose(1, 2, 0)[:, :, None]
+    root = block_diagonal(roots, precision.shape[1]).transpose(1, 2, 0)[:, :, None]
     information = np.array([[leaves.sums @ (a * b * precision) for b in effects] for a in effects])
     inverse = invert_blocks(block_product(block_product(root.swapaxes(0, 1), information), root))[0]
     noise = block_roots(block_product(block_product(root, inverse), root.swapaxes(0, 1)))

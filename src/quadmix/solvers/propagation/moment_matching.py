@@ -7,7 +7,7 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import ITSELF, JointLikelihood, Likelihood
-from quadmix.linalg.stacks import block_product
+from quadmix.linalg.blocks import block_product, marginal_sds
 from quadmix.solvers.conditional import FittedSites
 from quadmix.solvers.propagation.cell_design import Leaves
 from quadmix.solvers.propagation.joint_levels import joint_level_correction
@@ -115,7 +115,7 @@ class _Joint(Match):
     def __init__(self, likelihood: JointLikelihood, sites: Sites, mean: Floats, root: Floats) -> None:
         self._likelihood, self.sites, self.mean, self._root = likelihood, sites, mean, root
         self._tilted = joint_tilt(likelihood, sites, mean, root)
-        self.log_mass, self.sd = self._tilted.log_mass, np.sqrt(np.einsum("de...,de...->d...", root, root))
+        self.log_mass, self.sd = self._tilted.log_mass, marginal_sds(root)
 
     @property
     def mismatch(self) -> Floats:

@@ -15,13 +15,13 @@ import numpy as np
 from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import Likelihood
 from quadmix.integration.target import STANDARD_ERRORS, Nodes, Values
+from quadmix.linalg.blocks import semidefinite
 from quadmix.linalg.stacks import BLOCK, EPS
 from quadmix.progress import reporting
 from quadmix.solvers.conditional import Conditional, FittedSites, OnScaleSpace
 from quadmix.solvers.propagation.by_shape import SitesByShape
 from quadmix.solvers.propagation.cell_design import SiteProducts
 from quadmix.solvers.propagation.cubature import normal_rule
-from quadmix.solvers.propagation.joint_tilted import semidefinite
 from quadmix.solvers.propagation.moment_matching import Match, as_sites, match
 from quadmix.solvers.propagation.site_model import SiteModel, Solved
 from quadmix.solvers.propagation.site_regression import SiteRegression

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
-from quadmix.linalg.stacks import CACHED, cholesky, diagonals, nodes_first, solve_upper
+from quadmix.linalg.stacks import CACHED, cholesky, dense_cost, diagonals, nodes_first, solve_upper
 from quadmix.progress import batches
-from quadmix.solvers.gaussian.batching import dense_cost
 from quadmix.solvers.gaussian.rest import natural_root, scaled_system, times_root
 from quadmix.solvers.paths import Path
 from quadmix.solvers.propagation.cell_design import Design, SiteProducts

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Matrix
-from quadmix.linalg.stacks import dense, scale_rows
+from quadmix.linalg.dense_or_sparse import dense, scale_rows
 
 
 class CrossProducts(NamedTuple):

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.linalg.stacks import dense, triangle
+from quadmix.linalg.dense_or_sparse import dense
+from quadmix.linalg.stacks import triangle
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.statistics import Projection, Statistics, project, rotated

@@ -4,7 +4,8 @@ import numpy as np
 
 from quadmix.arrays import Floats, Matrix
 from quadmix.errors import QuadmixError
-from quadmix.linalg.stacks import EPS, dense, is_sparse
+from quadmix.linalg.dense_or_sparse import dense, is_sparse
+from quadmix.linalg.stacks import EPS
 
 # The Gram matrix squares the condition number. Within this ratio of eigenvalues, 11 of 16 digits are left.
 _WELL_CONDITIONED = 1e-5

@@ -13,15 +13,15 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.design.rows import Indexed, Rows
-from quadmix.linalg.stacks import (
+from quadmix.linalg.dense_or_sparse import (
     cross_product,
     dense,
     in_blocks,
     is_sparse,
     scale_rows,
     side_by_side,
-    triangle,
 )
+from quadmix.linalg.stacks import triangle
 from quadmix.progress import batches
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.reduction.cross_products import CrossProducts

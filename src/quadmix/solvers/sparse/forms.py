@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.linalg.dense_or_sparse import row_products
 from quadmix.linalg.fronts import Fronts
-from quadmix.linalg.stacks import BLOCK, row_products
+from quadmix.linalg.stacks import BLOCK
 from quadmix.progress import batches
 from quadmix.solvers.sparse.covariance import Covariance
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints
-from quadmix.linalg.stacks import BLOCK, EPS, dense, nodes_first
+from quadmix.linalg.dense_or_sparse import dense
+from quadmix.linalg.stacks import BLOCK, EPS, nodes_first
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
 from quadmix.solvers.sparse.covariance import Covariance
