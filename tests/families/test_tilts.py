@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import quadmix as qm
-from quadmix.solvers.propagation.tilted import Sites, tilt
+from quadmix.solvers.propagation.matching.tilted import tilt
+from quadmix.solvers.propagation.sites import Sites
 
 LOGIT, PROBIT, POISSON = qm.Binomial(), qm.Binomial(link="probit"), qm.Poisson()
 CELLS = [

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import quadmix as qm
-from quadmix.solvers.propagation.cubature import TIERS, normal_rule
-from quadmix.solvers.propagation.joint_tilted import JointSites, joint_tilt
+from quadmix.solvers.propagation.matching.cubature import TIERS, normal_rule
+from quadmix.solvers.propagation.matching.joint_tilted import joint_tilt
+from quadmix.solvers.propagation.sites import JointSites
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5, 8, 9, 15])

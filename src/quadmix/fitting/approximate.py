@@ -28,16 +28,17 @@ from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.conditional import Solver
-from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring
-from quadmix.solvers.propagation.joint_levels import MOST_JOINT_EFFECTS
-from quadmix.solvers.propagation.level_correction import MOST_EFFECTS
-from quadmix.solvers.propagation.moment_matching import as_sites
-from quadmix.solvers.propagation.neglected import error_by_level, neglected
+from quadmix.solvers.layout import Layout
+from quadmix.solvers.propagation.approximation_error import approximation_error, error_by_level
+from quadmix.solvers.propagation.matching.joint_levels import MOST_JOINT_EFFECTS
+from quadmix.solvers.propagation.matching.level_correction import MOST_EFFECTS
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver, RowConstants
-from quadmix.solvers.reduction.collinearity import data_moments
+from quadmix.solvers.propagation.sites import as_sites
+from quadmix.solvers.reduction.column_moments import data_moments
 from quadmix.solvers.reduction.statistics import Recipe, Statistics, reduce_rows, rough_centre
 from quadmix.solvers.scale_space import NaturalScales
+from quadmix.solvers.tails import Tails
+from quadmix.solvers.working_columns import centring
 
 _MOST_ROUNDS = 8
 _NEAR_MODE = 0.3  # the squared distance in sds at which sites need not be fitted again
@@ -73,7 +74,7 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
         refinements = replace(refinements, anchors=solver.space.natural(solver.anchors))
     store = NodeStore(solver, rule.nodes)
     mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
-    missed = neglected(solver, rule.nodes)
+    missed = approximation_error(solver, rule.nodes)
     if missed.skewness > 0.45 and len(likelihood) > MOST_SKEWED_CELLS:
         warn(
             f"Some effects have a skewness of {missed.skewness:.1f}. With over {MOST_SKEWED_CELLS:,} "

@@ -17,14 +17,16 @@ from quadmix.linalg.dense_or_sparse import side_by_side
 from quadmix.priors.distributions import Normal, log_chance_of_order
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.sparse_lead import SparseLead
-from quadmix.solvers.gaussian.tails import Tails, find_tails
-from quadmix.solvers.layout import FixedPrior, Layout, lead_prior, prior_rows, rest_basis
+from quadmix.solvers.layout import Layout, rest_basis
 from quadmix.solvers.paths import check_copies
 from quadmix.solvers.propagation.cell_design import CellDesign, Design, Leaves
 from quadmix.solvers.propagation.joint_designs import ChoiceDesign, GapDesign, members_of
-from quadmix.solvers.propagation.moment_matching import as_sites
 from quadmix.solvers.propagation.site_model import SiteModel
-from quadmix.solvers.reduction.statistics import effect_columns, side_by_side_terms
+from quadmix.solvers.propagation.sites import as_sites
+from quadmix.solvers.reduction.term_columns import effect_columns, side_by_side_terms
+from quadmix.solvers.sparse.lead_prior import lead_prior
+from quadmix.solvers.tails import Tails, find_tails
+from quadmix.solvers.working_columns import FixedPrior, prior_rows
 
 _MOST_ENTRIES = 20_000_000  # of the cells' site precisions. A pass holds about ten such arrays.
 

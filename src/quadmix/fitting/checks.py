@@ -20,8 +20,9 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.priors.structures.intrinsic import Precision
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
+from quadmix.solvers.gaussian.perfect_fit import perfect_fit
 from quadmix.solvers.gaussian.sparse_lead import WeightedLead
-from quadmix.solvers.reduction.collinearity import perfect_fit, undetermined
+from quadmix.solvers.reduction.collinearity import undetermined
 from quadmix.solvers.reduction.statistics import Statistics
 from quadmix.wording import listing
 

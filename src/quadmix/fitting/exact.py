@@ -21,11 +21,13 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring, mix_for
-from quadmix.solvers.reduction.collinearity import data_moments
+from quadmix.solvers.layout import Layout
+from quadmix.solvers.reduction.column_moments import data_moments
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
-from quadmix.solvers.reduction.statistics import Recipe, Statistics, term_matrix
+from quadmix.solvers.reduction.statistics import Recipe, Statistics
+from quadmix.solvers.reduction.term_columns import term_matrix
+from quadmix.solvers.tails import Tails
+from quadmix.solvers.working_columns import centring, mix_for
 
 _MOST_PASSES = 3
 _MOST_CAREFUL = 3e7  # operations at a node, for the square-root form

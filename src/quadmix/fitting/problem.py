@@ -23,12 +23,12 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.priors.structures.intrinsic import Precision
 from quadmix.priors.structures.kinds import StructuredPrior
-from quadmix.solvers.gaussian.tails import Tails
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
-from quadmix.solvers.sparse.covariance import SparseStructure
+from quadmix.solvers.sparse.lead_prior import SparseStructure
+from quadmix.solvers.tails import Tails
 
 # A structure of up to this many levels keeps a basis, in which `find_tails` can count its rank.
 _SMALL_STRUCTURE = 20

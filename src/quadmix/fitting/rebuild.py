@@ -13,10 +13,11 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.priors.structures.kinds import StructuredPrior
 from quadmix.solvers.conditional import Solver
-from quadmix.solvers.gaussian.tails import Tails
-from quadmix.solvers.layout import Layout, centring, mix_for
+from quadmix.solvers.layout import Layout
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.reduction.statistics import Recipe, reduce_rows, rough_centre
+from quadmix.solvers.tails import Tails
+from quadmix.solvers.working_columns import centring, mix_for
 
 
 def fitted_problem(

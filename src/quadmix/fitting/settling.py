@@ -14,9 +14,10 @@ from quadmix.linalg.stacks import EPS
 from quadmix.priors.defaults import CentredColumns, DataMoments, Defaults
 from quadmix.priors.names import sigma_names
 from quadmix.priors.resolve import ModelPriors, resolve
-from quadmix.solvers.layout import centring
-from quadmix.solvers.reduction.collinearity import centred_products, constant_combination
+from quadmix.solvers.reduction.collinearity import constant_combination
+from quadmix.solvers.reduction.column_moments import centred_products
 from quadmix.solvers.reduction.statistics import Recipe, Statistics
+from quadmix.solvers.working_columns import centring
 
 # Cross-products lose the square of `Margins.growth`. Past this, the rows are centred before they are summed.
 _MOST_GROWTH = 3e3

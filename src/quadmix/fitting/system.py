@@ -9,11 +9,13 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.progress import forecast
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.gaussian.lead import Lead
-from quadmix.solvers.gaussian.tails import Tails, find_tails
-from quadmix.solvers.layout import Layout, arrange, arrange_sparse, prior_rows
+from quadmix.solvers.gaussian.lead_building import block_lead, sparse_lead
+from quadmix.solvers.layout import Layout
 from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.equivalent_rows import Sums
 from quadmix.solvers.reduction.statistics import Statistics
+from quadmix.solvers.tails import Tails, find_tails
+from quadmix.solvers.working_columns import prior_rows
 from quadmix.threads import all_blas_threads
 
 
@@ -31,11 +33,11 @@ def lead_of(
     """The lead beside the dense columns times `mix`, and its rotation if it has one."""
     projection, shapes, path = statistics.projection, problem.shapes, problem.path
     if isinstance(projection, CrossProducts):
-        return arrange_sparse(
+        return sparse_lead(
             projection.mixed(mix), shapes, path, problem.bases, problem.precisions, problem.rows
         ), None
     with all_blas_threads(sum(basis.size * basis.shape[1] for basis in problem.bases if basis is not None)):
-        return arrange(projection, mix, shapes, path, problem.bases)
+        return block_lead(projection, mix, shapes, path, problem.bases)
 
 
 def build_system(

@@ -11,8 +11,8 @@ from quadmix.posterior import running_moments
 from quadmix.posterior.functionals import Functionals, restate
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
-from quadmix.solvers.gaussian.tails import Tails
 from quadmix.solvers.layout import Layout
+from quadmix.solvers.tails import Tails
 
 
 class CoefficientMoments(NamedTuple):

@@ -34,8 +34,8 @@ from quadmix.posterior.mixture_quantiles import mixture_quantiles, quantile_feat
 from quadmix.posterior.node_store import NodeStore
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional, Solver
-from quadmix.solvers.gaussian.tails import Tails
 from quadmix.solvers.layout import Layout
+from quadmix.solvers.tails import Tails
 from quadmix.threads import in_parallel, worth_threads
 
 _PROBES = 20

@@ -24,10 +24,11 @@ from quadmix.posterior.leave_out.site_rows import SiteRows
 from quadmix.posterior.mixture import Mixture
 from quadmix.progress import batches
 from quadmix.solvers.conditional import Conditional
-from quadmix.solvers.propagation.joint_tilted import Cumulants
-from quadmix.solvers.propagation.moment_matching import as_sites, match, triangle_places
+from quadmix.solvers.propagation.matching.joint_tilted import Cumulants
+from quadmix.solvers.propagation.matching.moment_matching import match
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.propagation.site_model import covariance_times
+from quadmix.solvers.propagation.sites import as_sites, triangle_places
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
 
 # Each combination's skew takes a pass over the cells, so intervals of larger models go without it.

@@ -20,9 +20,9 @@ from quadmix.posterior.leave_out.at_a_node import AtNodes, Blocks, Quadratic
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign
-from quadmix.solvers.propagation.moment_matching import as_sites, tilted_log_mass
+from quadmix.solvers.propagation.matching.moment_matching import tilted_log_mass
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
-from quadmix.solvers.propagation.tilted import Sites
+from quadmix.solvers.propagation.sites import Sites, as_sites
 
 _Marginals = Callable[[Conditional], tuple[Floats, Floats]]
 

@@ -20,7 +20,7 @@ from quadmix.arrays import Floats, Matrix
 from quadmix.linalg.stacks import EPS, diagonals, nodes_first
 from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.solvers.gaussian.lead import Eliminated
-from quadmix.solvers.sparse.covariance import LeadPrior
+from quadmix.solvers.sparse.lead_prior import LeadPrior
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
 
 WIDE = 1e4  # a prior sd over the noise's that leaves 1e-8 of the effects unexplained

@@ -10,7 +10,8 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.solvers.propagation.cell_design import Design, SiteProducts
-from quadmix.solvers.propagation.tilted import Sites, smooth_tilt, updated
+from quadmix.solvers.propagation.matching.tilted import smooth_tilt, updated
+from quadmix.solvers.propagation.sites import Sites
 
 _KEPT = 10_000_000  # numbers: 80 MB
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.likelihood import Likelihood
 from quadmix.linalg.dense_or_sparse import dense, product, row_products, scale_rows
-from quadmix.solvers.propagation.tilted import Sites
-from quadmix.solvers.sparse.forms import Pairs, Pattern
+from quadmix.solvers.propagation.sites import Sites
+from quadmix.solvers.sparse.quadratic_forms import Pairs, Pattern
 
 LEAST_VARIANCE = 1e-12  # of a predictor, which rounding or a row of zeros could otherwise leave at none
 # Of the cells' other columns: 240 MB. With more, each node takes a product of its own.

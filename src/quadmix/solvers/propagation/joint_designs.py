@@ -11,9 +11,8 @@ from quadmix.families.likelihood import Likelihood
 from quadmix.linalg.blocks import block_diagonals, block_roots
 from quadmix.linalg.dense_or_sparse import row_products
 from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign, Leaves, SiteProducts
-from quadmix.solvers.propagation.moment_matching import triangle_places
-from quadmix.solvers.propagation.tilted import Sites
-from quadmix.solvers.sparse.forms import Pattern
+from quadmix.solvers.propagation.sites import Sites, triangle_places
+from quadmix.solvers.sparse.quadratic_forms import Pattern
 
 
 @dataclass(frozen=True)

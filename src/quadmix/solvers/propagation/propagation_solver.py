@@ -21,11 +21,11 @@ from quadmix.progress import reporting
 from quadmix.solvers.conditional import Conditional, FittedSites, OnScaleSpace
 from quadmix.solvers.propagation.by_shape import SitesByShape
 from quadmix.solvers.propagation.cell_design import SiteProducts
-from quadmix.solvers.propagation.cubature import normal_rule
-from quadmix.solvers.propagation.moment_matching import Match, as_sites, match
+from quadmix.solvers.propagation.matching.cubature import normal_rule
+from quadmix.solvers.propagation.matching.moment_matching import Match, match
 from quadmix.solvers.propagation.site_model import SiteModel, Solved
 from quadmix.solvers.propagation.site_regression import SiteRegression
-from quadmix.solvers.propagation.tilted import Sites
+from quadmix.solvers.propagation.sites import Sites, as_sites
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
 from quadmix.threads import in_parallel, share_out, worth_threads
 

@@ -13,10 +13,10 @@ import numpy as np
 from quadmix.arrays import Floats, Ints
 from quadmix.linalg.stacks import CACHED, cholesky, dense_cost, diagonals, nodes_first, solve_upper
 from quadmix.progress import batches
-from quadmix.solvers.gaussian.rest import natural_root, scaled_system, times_root
 from quadmix.solvers.paths import Path
 from quadmix.solvers.propagation.cell_design import Design, SiteProducts
-from quadmix.solvers.sparse.covariance import LeadPrior
+from quadmix.solvers.scaled_system import natural_root, scaled_system, times_root
+from quadmix.solvers.sparse.lead_prior import LeadPrior
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
 
 

@@ -10,7 +10,7 @@ from quadmix.arrays import Bools, Floats
 from quadmix.integration.regression import additive_features
 from quadmix.solvers.conditional import FittedSites
 from quadmix.solvers.propagation.cell_design import Design, SiteProducts
-from quadmix.solvers.propagation.moment_matching import as_sites, triangle_places
+from quadmix.solvers.propagation.sites import as_sites, triangle_places
 
 
 class SiteRegression:

@@ -18,7 +18,7 @@ from quadmix.linalg.stacks import BLOCK, EPS, nodes_first
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
 from quadmix.solvers.sparse.covariance import Covariance
-from quadmix.solvers.sparse.forms import BlockCovariances, Variances
+from quadmix.solvers.sparse.quadratic_forms import BlockCovariances, Variances
 
 _FEW_EFFECTS = 100  # up to which a dense product beats a sparse one and its transposition
 _MOST_REFINEMENTS = 5

@@ -10,16 +10,16 @@ from quadmix.families.likelihood import ITSELF, JointLikelihood, Likelihood
 from quadmix.linalg.blocks import block_product, marginal_sds
 from quadmix.solvers.conditional import FittedSites
 from quadmix.solvers.propagation.cell_design import Leaves
-from quadmix.solvers.propagation.joint_levels import joint_level_correction
-from quadmix.solvers.propagation.joint_tilted import (
+from quadmix.solvers.propagation.matching.joint_levels import joint_level_correction
+from quadmix.solvers.propagation.matching.joint_tilted import (
     Cumulants,
-    JointSites,
     joint_cumulants,
     joint_log_mass,
     joint_tilt,
 )
-from quadmix.solvers.propagation.level_correction import level_correction
-from quadmix.solvers.propagation.tilted import Sites, tilt, updated
+from quadmix.solvers.propagation.matching.level_correction import level_correction
+from quadmix.solvers.propagation.matching.tilted import tilt, updated
+from quadmix.solvers.propagation.sites import JointSites, Sites
 
 _MANY_ENTRIES = 100_000  # of the sites at a node, from which they are kept in single precision
 _MOST_SINGLE = 1e4  # a precision, up to which that moves a mean by under 1e-4 sds
@@ -164,19 +164,3 @@ def tilted_log_mass(likelihood: Likelihood, sites: Sites, mean: Floats, spread: 
     if isinstance(joint := likelihood, JointLikelihood):
         return joint_log_mass(joint, sites, mean, spread)
     return tilt(likelihood, sites, mean, spread).log_mass
-
-
-def as_sites(precision: Floats, shift: Floats) -> Sites:
-    """Sites from arrays as a `rough_fit` or `FittedSites` has them."""
-    if shift.ndim == 2:
-        return Sites(precision, shift)
-    if precision.ndim == 3:
-        precision = precision.take(triangle_places(len(shift)), axis=0)
-    return JointSites(precision.astype(float, copy=False), shift.astype(float, copy=False))
-
-
-def triangle_places(size: int) -> Ints:
-    """(size, size) where each entry of a symmetric matrix stands in its lower triangle, row by row."""
-    low, high = np.minimum.outer(range(size), range(size)), np.maximum.outer(range(size), range(size))
-    places: Ints = high * (high + 1) // 2 + low
-    return places

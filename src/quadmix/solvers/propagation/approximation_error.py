@@ -36,7 +36,7 @@ _LEFT_BY_LEVEL = 0.15  # a generous share of the levels' error that remains afte
 _TRIPLES = 1.1  # an allowance for the terms after the pairs, from exact integration of hard cases
 
 
-class Neglected(NamedTuple):
+class ApproximationError(NamedTuple):
     error: float  # of the means and sds, in posterior sds
     skewness: float  # the largest of any coefficient
 
@@ -71,7 +71,7 @@ def _probed(solver: PropagationSolver, points: Floats, central: int) -> tuple[li
     return at_nodes, at_nodes[central].probes(most), threads
 
 
-def neglected(solver: PropagationSolver, nodes: Nodes) -> Neglected:
+def approximation_error(solver: PropagationSolver, nodes: Nodes) -> ApproximationError:
     """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
     influence, (size, most) = moments(solver, nodes).influence, _sizes(solver)
     picks, copies = np.unique(systematic_sample(influence, _NODES[size < 4 * most]), return_counts=True)
@@ -99,7 +99,7 @@ def neglected(solver: PropagationSolver, nodes: Nodes) -> Neglected:
     of_scales = np.hypot(across + left * within, spread(rule_errors[:, 0]))
     error = max(rough.max(initial=0.0), np.hypot(_TRIPLES * exact.max(initial=0.0), of_scales))
     error = np.hypot(error, share @ rule_errors[:, 1])
-    return Neglected(float(error), float(np.abs(share @ third).max(initial=0.0)))
+    return ApproximationError(float(error), float(np.abs(share @ third).max(initial=0.0)))
 
 
 class _AtNode:

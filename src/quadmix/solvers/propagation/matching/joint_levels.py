@@ -12,9 +12,9 @@ from quadmix.families.likelihood import JointLikelihood
 from quadmix.linalg.blocks import apply, block_product, block_roots, invert_blocks, whitened
 from quadmix.linalg.stacks import block_diagonal, triangle
 from quadmix.solvers.propagation.cell_design import Leaves
-from quadmix.solvers.propagation.cubature import monomials, normal_rule
-from quadmix.solvers.propagation.joint_tilted import JointSites, Points, in_precision, tiers_of
-from quadmix.solvers.propagation.tilted import Sites
+from quadmix.solvers.propagation.matching.cubature import monomials, normal_rule
+from quadmix.solvers.propagation.matching.joint_tilted import Points, in_precision, tiers_of
+from quadmix.solvers.propagation.sites import JointSites, Sites
 
 MOST_JOINT_EFFECTS = 9
 _BATCH = 150_000  # points times cells

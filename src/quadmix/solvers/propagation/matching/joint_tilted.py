@@ -1,8 +1,7 @@
 """Moment matching for cells with D > 1 predictors. See `tilted.py` for the terms.
 
-A site is exp(shiftᵀ η − ηᵀ precision η / 2). With L the Cholesky factor of the marginal's covariance, all is
-worked out in z = L⁻¹ (η − mean), in which the marginal is standard normal. Vectors are (D, cells, N), and
-matrices (D, D, cells, N).
+With L the Cholesky factor of the marginal's covariance, all is worked out in z = L⁻¹ (η − mean), in which the
+marginal is standard normal. Vectors are (D, cells, N), and matrices (D, D, cells, N).
 """
 
 from collections.abc import Iterator
@@ -23,8 +22,9 @@ from quadmix.linalg.blocks import (
     whitened,
 )
 from quadmix.progress import batches
-from quadmix.solvers.propagation.cubature import TIERS, monomials, normal_rule
-from quadmix.solvers.propagation.tilted import LEAST_RATIO, LEAST_VARIANCE, LONGEST_PULL, Sites
+from quadmix.solvers.propagation.matching.cubature import TIERS, monomials, normal_rule
+from quadmix.solvers.propagation.matching.tilted import LEAST_TILTED_VARIANCE, LONGEST_PULL
+from quadmix.solvers.propagation.sites import JointSites, Sites
 
 # For each of the first tiers of rules, the largest `reach` and the largest reach · leverage that it serves.
 _SERVES = ((0.75, 0.08), (1.1, 0.25), (1.7, 0.7), (3.0, 2.0))
@@ -34,26 +34,6 @@ _MOST_CELLS = 2_000  # in a batch
 # Single precision halves the time of many small cells, and leaves each of their log masses within 2e-5.
 _SINGLE_FROM, _SINGLE_SIZE = 300, 200
 _RIDGE = 1e-3  # ridges can be all but parallel
-
-
-class JointSites(Sites):
-    """With a `precision` (D, D, cells, N) and a `shift` (D, cells, N)."""
-
-    def log_density(self, eta: Floats) -> Floats:
-        logs: Floats = ((self.shift + self.slope(eta)) * eta).sum(axis=0) / 2
-        return logs
-
-    def slope(self, eta: Floats) -> Floats:
-        return self.shift - apply(self.precision, eta)
-
-    def times(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
-        """Here `sd` is a root of the covariance, and so is the last result."""
-        eye = np.eye(len(mean))[:, :, None, None]
-        lower = block_roots((1 + LEAST_RATIO) * eye + whitened(self.precision, sd), LEAST_RATIO)
-        root = block_product(sd, lower_inverse(lower).swapaxes(0, 1))
-        white = apply(root.swapaxes(0, 1), self.slope(mean))
-        log_mass = self.log_density(mean) + (white * white).sum(axis=0) / 2
-        return log_mass - np.log(block_diagonals(lower)).sum(axis=0), mean + apply(root, white), root
 
 
 class JointTilted(NamedTuple):
@@ -179,8 +159,8 @@ def _matched(points: Points, weights: Floats, tier: int) -> JointTilted:
     if missed.any():
         offset, covariance = np.where(missed, 1.0, offset), np.where(missed, eye, covariance)
 
-    narrowing = lower_inverse(block_roots(covariance + LEAST_VARIANCE * eye))
-    change = block_product(narrowing.swapaxes(0, 1), narrowing) * (1 + LEAST_VARIANCE) - eye
+    narrowing = lower_inverse(block_roots(covariance + LEAST_TILTED_VARIANCE * eye))
+    change = block_product(narrowing.swapaxes(0, 1), narrowing) * (1 + LEAST_TILTED_VARIANCE) - eye
     if tier > 1:
         change = semidefinite(precision + change) - precision
     back = lower_inverse(root)

@@ -1,24 +1,25 @@
 """The likelihood of each cell against the Gaussian site that stands in for it.
 
-A site is exp(shift · η − precision · η² / 2). With q the present marginal of the cell's linear predictor η,
-q / site is the cavity, and cavity · likelihood is the tilted distribution. Expectation propagation moves each
-site until the tilted distribution has the mean and variance of q.
+With q the present marginal of the cell's linear predictor η, q / site is the cavity, and cavity · likelihood
+is the tilted distribution. Expectation propagation moves each site until the tilted distribution has the mean
+and variance of q.
 
 Arrays are (cells, N), for N values of the scales.
 """
 
 from collections.abc import Iterator
 from functools import cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import Likelihood
 from quadmix.progress import batches
+from quadmix.solvers.propagation.sites import Sites
 
 _LEAST_PRECISION = 1e-8  # of a site, so that it can be written as a Gaussian observation
-LEAST_VARIANCE = 1e-6  # of a tilted distribution over its marginal's, so one pass cannot pin a predictor
+LEAST_TILTED_VARIANCE = 1e-6  # over the marginal's, so that one pass cannot pin a predictor
 _BATCH = 30_000  # numbers that stay in the processor's cache
 # Gauss–Hermite sizes, each with the largest sd and the largest sd · leverage that it serves, with the sd in
 # units of the likelihood's `smoothness`. The second is about the tilted distribution's skewness.
@@ -30,40 +31,7 @@ _OFF_CENTRE = 0.3  # sds between a rule's centre and the mode. At this, four nod
 _MISSED = 0.8  # sds between a rule's centre and the mean that it finds, past which it is not to be trusted
 LONGEST_PULL = 3.0  # logits from a marginal to its Newton site's peak. Longer steps overshoot and diverge.
 _NEGLIGIBLE = 18.0  # a grid ends where the log density has fallen this far: by a factor of 1e-8
-LEAST_RATIO = 1e-9  # of the precisions without and with a site, 1 − leverage; below this it is rounding
 _LEAST_CAVITY = 1e-12  # its precision over the marginal's. Less than this is rounding.
-
-
-class Sites(NamedTuple):
-    precision: Floats  # (cells, N)
-    shift: Floats
-
-    def log_density(self, eta: Floats) -> Floats:
-        """The log of each site at predictors (..., cells, N), as a new array."""
-        logs = self.precision / -2 * eta
-        logs += self.shift
-        logs *= eta
-        return logs
-
-    def slope(self, eta: Floats) -> Floats:
-        """The derivative of `log_density`."""
-        return self.shift - self.precision * eta
-
-    def times(self, mean: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each site times a Gaussian: the log of its mass, and the mean and sd of the product.
-
-        With v the variance, and g the site's slope at the mean m, the log mass is
-
-            log site(m) + (g² v / (1 + precision · v) − log(1 + precision · v)) / 2
-        """
-        slope, ratio = self.slope(mean), np.maximum(1 + self.precision * sd * sd, LEAST_RATIO)
-        variance = sd * sd / ratio
-        log_mass = self.log_density(mean) + (slope * slope * variance - np.log(ratio)) / 2
-        return log_mass, mean + variance * slope, np.sqrt(variance)
-
-    def power(self, exponent: Floats) -> Self:
-        """Each site to a power (cells, 1)."""
-        return type(self)(exponent * self.precision, exponent * self.shift)
 
 
 class Tilted(NamedTuple):
@@ -73,7 +41,7 @@ class Tilted(NamedTuple):
     @property
     def variance(self) -> Floats:
         """Of z."""
-        variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, LEAST_VARIANCE)
+        variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, LEAST_TILTED_VARIANCE)
         return variance
 
     @property

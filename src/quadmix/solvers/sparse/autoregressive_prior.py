@@ -12,7 +12,7 @@ from quadmix.linalg.fronts import Fronts
 from quadmix.priors.structures.autoregression import Autoregression, Steps
 
 
-class Regressed:
+class AutoregressivePrior:
     """A term whose first effect is variable `start` of a sparse lead."""
 
     def __init__(self, start: int, structure: Autoregression) -> None:

@@ -13,8 +13,9 @@ from quadmix.linalg.blocks import block_product, block_roots, invert_blocks
 from quadmix.linalg.stacks import CACHED, block_diagonal
 from quadmix.progress import batches
 from quadmix.solvers.propagation.cell_design import Leaves
-from quadmix.solvers.propagation.cubature import hermite_rule
-from quadmix.solvers.propagation.tilted import Sites, log_ratio
+from quadmix.solvers.propagation.matching.cubature import hermite_rule
+from quadmix.solvers.propagation.matching.tilted import log_ratio
+from quadmix.solvers.propagation.sites import Sites
 
 _NODES_BY_SIZE = {1: 24, 2: 8, 3: 5}  # along each effect, which keeps a rule near a hundred nodes at most
 MOST_EFFECTS = max(_NODES_BY_SIZE)

@@ -1,0 +1,1 @@
+"""The tilted distributions: their moments by quadrature, and the sites that match those."""
