@@ -51,7 +51,10 @@ class Draws:
     fixed: Floats  # (s, p)
     groups: tuple[Floats, ...]  # for each term (s, levels · size)
     roots: tuple[Floats, ...]  # for each term (s, size, size): a new level's effects are root @ N(0, I)
-    sigma: Floats  # (s,) or the shape; ones in a model with neither; (s, G) if G levels each have one
+    dispersion: Floats  # (s,) sigma, the shape, or else ones; (s, G) if G levels each have a sigma
+
+    def __len__(self) -> int:
+        return len(self.fixed)
 
     @classmethod
     def joined(cls, batches: list["Draws"]) -> "Draws":
@@ -64,9 +67,11 @@ class Draws:
 
     @classmethod
     def _mapped(cls, function: Callable[[Any], Floats], batches: list["Draws"]) -> "Draws":
-        scales, fixed, groups, roots, sigma = zip(*(vars(batch).values() for batch in batches), strict=True)
+        scales, fixed, groups, roots, dispersion = zip(
+            *(vars(batch).values() for batch in batches), strict=True
+        )
         by_term = [tuple(map(function, zip(*parts, strict=True))) for parts in (groups, roots)]
-        return cls(function(scales), function(fixed), by_term[0], by_term[1], function(sigma))
+        return cls(function(scales), function(fixed), by_term[0], by_term[1], function(dispersion))
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,6 @@ class Components:
     """The Gaussians of m combinations at a batch of N nodes. Over all batches the weights sum to one."""
 
     weights: Floats  # (N,)
-    sigma: Floats  # (N,)
     mean: Floats  # (N, m)
     variance: Floats  # (N, m)
     skewness: Floats | None = None  # (m,) where sites stand in, the components lean to one side

@@ -132,7 +132,7 @@ class Mixture:
         for conditional in self._serving(functionals):
             for part in conditional.split(BLOCK / (len(combinations) + 1)):
                 mean, variance = (v.reshape(part.weights.size, -1) for v in functionals.gaussians(part))
-                yield Components(part.weights.ravel(), part.sigma.ravel(), mean, variance)
+                yield Components(part.weights.ravel(), mean, variance)
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Draws]:
         nodes = self.rule.draw(self.solver, count, rng)

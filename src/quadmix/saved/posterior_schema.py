@@ -102,7 +102,7 @@ def read_posterior(
 
 
 def _scales(scales: NaturalScales) -> Document:
-    stored = {"sds": scales.sds, "correlation_roots": scales.correlation_roots, "sigma": scales.sigma}
+    stored = {"sds": scales.sds, "correlation_roots": scales.correlation_roots, "sigma": scales.dispersion}
     return stored if scales.other_sigmas is None else {**stored, "other_sigmas": scales.other_sigmas}
 
 

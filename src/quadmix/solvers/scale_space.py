@@ -55,13 +55,13 @@ class NaturalScales(NamedTuple):
     sds: list[Floats]  # for each term (N, q)
     correlation_roots: list[Floats | None]  # for each term of several effects (N, q, q) Cholesky factors
     # A term with an unknown rho has that of two effects whose correlation is the tanh of its coordinate.
-    sigma: Floats | None  # (N,) or the shape, in a family that has one
+    dispersion: Floats | None  # (N,) sigma or the shape, if there is one
     other_sigmas: Floats | None = None  # (N, G − 1): see `ModelPriors.sigmas`
 
     @property
     def size(self) -> int:
         """N, if there is any scale."""
-        return len(self.sds[0] if self.sigma is None else self.sigma)
+        return len(self.sds[0] if self.dispersion is None else self.dispersion)
 
     def times(self, multipliers: Floats) -> "NaturalScales":
         """N · I values: each one's sds and sigma times each of its multipliers (N, I)."""
@@ -75,7 +75,7 @@ class NaturalScales(NamedTuple):
                 None if root is None else root.repeat(multipliers.shape[1], 0)
                 for root in self.correlation_roots
             ],
-            None if self.sigma is None else (self.sigma[:, None] * multipliers).ravel(),
+            None if self.dispersion is None else (self.dispersion[:, None] * multipliers).ravel(),
             None if self.other_sigmas is None else scaled(self.other_sigmas),
         )
 
@@ -285,9 +285,9 @@ class ScaleSpace:
         if scales.other_sigmas is not None:
             pairs += zip(self._plan[5], scales.other_sigmas.T, strict=True)
         if sigma:
-            assert scales.sigma is not None
-            pairs.append((sigma, scales.sigma))
-            inner = np.log(scales.sigma) if self.relative else inner
+            assert scales.dispersion is not None
+            pairs.append((sigma, scales.dispersion))
+            inner = np.log(scales.dispersion) if self.relative else inner
         for (prior, _, axis), values in pairs:
             if axis is not None:
                 low, high = support(prior)

@@ -43,14 +43,14 @@ def icc(record: Record, rows: Rows | None, prob: float) -> pd.DataFrame:
     expansion, rows, parts = record.expansion, record.rows if rows is None else rows, []
     copies = len(expansion.scale_terms) // len(record.terms)  # categories that share scales share this too
     for batch in _scale_draws(record):
-        variances = np.zeros((len(factors), copies, len(batch.sigma)))
+        variances = np.zeros((len(factors), copies, len(batch)))
         for t, (term, square) in enumerate(zip(record.terms, squares, strict=True)):
             if term.kind == "smooth":  # it belongs to the fixed part
                 continue
             roots = np.array(batch.roots[t * expansion.copies :][:copies])
             variances[factors.index(term.factor)] += np.einsum("csik,ij,csjk->cs", roots, square, roots)
-        noise = _latent_variance(record, rows, batch.sigma)
-        parts.append((variances / (variances.sum(axis=0) + noise)).reshape(-1, len(batch.sigma)))
+        noise = _latent_variance(record, rows, batch.dispersion)
+        parts.append((variances / (variances.sum(axis=0) + noise)).reshape(-1, len(batch)))
     index = pd.Index(factors, name="factor")
     values = estimates_of_draws(np.hstack(parts), probabilities)
     return as_table(values, by_category(index, record) if copies > 1 else index)

@@ -140,5 +140,5 @@ def _totals(record: Record, block: Block, copies: Floats, sizes: Floats, rng: np
     """The sum of new outcomes over each row's copies, whose sizes add up to `sizes`."""
     family, mean = record.family, record.family.link_function.inverse(block.values)
     if family.non_conjugate is None:
-        return family.draw(mean * copies[:, None], sizes, block.sigma, rng)
-    return family.non_conjugate.draw_total(mean, sizes, block.sigma, rng)
+        return family.draw(mean * copies[:, None], sizes, block.dispersion, rng)
+    return family.non_conjugate.draw_total(mean, sizes, block.dispersion, rng)

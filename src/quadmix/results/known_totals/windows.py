@@ -28,7 +28,7 @@ class Replay(Simulation):
 
     def batches(self) -> Iterator[tuple[slice, Draws]]:
         for draws, batch in self.held:
-            for part in batches(len(batch.sigma), self.width):
+            for part in batches(len(batch), self.width):
                 yield slice(draws.start + part.start, draws.start + part.stop), batch.take(part)
 
     def _normals(self, term: Term, labels: pd.Index, draws: slice) -> Floats:

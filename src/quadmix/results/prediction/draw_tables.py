@@ -39,7 +39,7 @@ def outcome_draws(simulation: Simulation, cells: Cells, *, response: bool) -> Fl
     for block in simulation.cells(cells):
         values = link.inverse(block.values)
         if response:
-            values = family.draw(values, sizes[block.rows], block.sigma, rng)
+            values = family.draw(values, sizes[block.rows], block.dispersion, rng)
         out[block.rows, ..., block.draws] = values
     return out
 
@@ -51,7 +51,7 @@ def category_axis(record: Record) -> tuple[int, ...]:
 
 def dispersion_draws(simulation: Simulation) -> Floats:
     """(draws,) of sigma or the shape."""
-    return np.concatenate([batch.sigma for _, batch in simulation.batches()])
+    return np.concatenate([batch.dispersion for _, batch in simulation.batches()])
 
 
 def log_likelihood_draws(simulation: Simulation, cells: Cells) -> Floats:
@@ -61,7 +61,7 @@ def log_likelihood_draws(simulation: Simulation, cells: Cells) -> Floats:
     sizes = family.sizes(cells.rows)
     for block in simulation.cells(cells):
         rows = block.rows
-        out[rows, block.draws] = family.log_density(y[rows], block.values, sizes[rows], block.sigma)
+        out[rows, block.draws] = family.log_density(y[rows], block.values, sizes[rows], block.dispersion)
     return out
 
 

@@ -35,7 +35,7 @@ class Block:
     rows: slice
     draws: slice
     values: Floats  # (rows, draws), or (rows, E, draws) if there are categories; the caller's to overwrite
-    sigma: Floats  # (draws,) or the shape
+    dispersion: Floats  # (draws,) see `Draws`
 
 
 @dataclass(frozen=True)
@@ -72,8 +72,8 @@ class Simulation:
     def batches(self) -> Iterator[tuple[slice, Draws]]:
         start, small = 0, self.count * self.record.starts[-1] <= KEPT_DRAWS
         for batch in self._kept if small else self._drawn():
-            yield slice(start, start + len(batch.sigma)), batch
-            start += len(batch.sigma)
+            yield slice(start, start + len(batch)), batch
+            start += len(batch)
 
     def _drawn(self) -> Iterator[Draws]:
         posterior, rng = self.record.posterior, np.random.default_rng([self.seed or 0, 2])
@@ -143,7 +143,7 @@ class Simulation:
         barred = None if closed is None else ~open_categories(closed, expansion.count).T
 
         def blocks(draws: slice, batch: Draws, parts: list[tuple[slice, Matrix]]) -> Iterator[Block]:
-            count = len(batch.sigma)
+            count = len(batch)
             on_left = [batch.fixed.T if maps is None else np.hstack(list(maps @ batch.fixed.T))]
             on_right: list[Floats] = []
             for t, (levels, matrix) in used.items():
@@ -170,18 +170,18 @@ class Simulation:
                 if barred is not None:
                     values[barred[rows]] = -np.inf
                 values = values if self._axis else values[:, 0]
-                yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.sigma)
+                yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.dispersion)
 
         parts: list[tuple[slice, Matrix]] = []
         for draws, batch in self.batches():
             # Slicing a sparse matrix is slow, so the first batch's slices serve them all.
-            step = max(_BLOCK // (len(batch.sigma) * expansion.count), 32)
+            step = max(_BLOCK // (len(batch) * expansion.count), 32)
             parts = parts or _cut(len(combinations), step, right)
             yield blocks(draws, batch, parts)
 
     def _effects(self, t: int, levels: Ints, new: pd.Index | None, draws: slice, batch: Draws) -> Floats:
         """(levels · size, s): the effects of the sorted `levels`, of which the last may be new."""
-        term, count = self.record.expansion.terms[t], len(batch.sigma)
+        term, count = self.record.expansion.terms[t], len(batch)
         known, unknown = np.split(levels, [np.searchsorted(levels, len(term.levels))])
         effects = batch.groups[t].reshape(count, -1, term.size)[:, known]
         if new is not None and len(unknown):

@@ -75,7 +75,7 @@ def predictors(simulation: Simulation, cells: Cells, centre: Floats) -> Iterator
         for block in _Slab.of(simulation, start, count).cells(cells):
             draws = slice(block.draws.start - start, block.draws.stop - start)
             np.subtract(block.values.T, centre[block.rows], out=held[draws, block.rows], casting="same_kind")
-            sigma[draws] = block.sigma
+            sigma[draws] = block.dispersion
         yield Predictors(slice(start, start + count), held[:count], sigma)
 
 
@@ -98,5 +98,5 @@ class _Slab(Simulation):
                 groups, roots = (tuple(array[some] for array in own) for own in (batch.groups, batch.roots))
                 yield (
                     slice(low, high),
-                    Draws(batch.scales[some], batch.fixed[some], groups, roots, batch.sigma[some]),
+                    Draws(batch.scales[some], batch.fixed[some], groups, roots, batch.dispersion[some]),
                 )

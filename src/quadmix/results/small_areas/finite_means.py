@@ -50,7 +50,7 @@ def finite_draws(simulation: Simulation, population: FinitePopulation) -> Floats
     combinations = _linear(population)
     assert combinations.noise is not None
     expected = simulation.matrix(combinations, population.census.cells.new_levels)
-    sigma = np.concatenate([batch.sigma for _, batch in simulation.batches()])
+    sigma = np.concatenate([batch.dispersion for _, batch in simulation.batches()])
     return simulation.record.family.draw(expected, combinations.noise, sigma, simulation.noise())
 
 
@@ -140,7 +140,7 @@ def _summed(
         mean, count = family.link_function.inverse(block.values), counts[block.rows]
         whole = np.ceil(count * (1 - 1e-12)).clip(max=_LARGEST_COUNT)
         by_row = (-1, *(1,) * (mean.ndim - 1))
-        noise = family.draw_total(mean, whole, block.sigma, rng) - mean * whole.reshape(by_row)
+        noise = family.draw_total(mean, whole, block.dispersion, rng) - mean * whole.reshape(by_row)
         values = np.array([mean * count.reshape(by_row), noise * np.sqrt(count / whole).reshape(by_row)])
         present, starts = np.unique(areas[block.rows], return_index=True)
         found.append((present, block.draws, np.add.reduceat(values, starts, axis=1), mean.size))
