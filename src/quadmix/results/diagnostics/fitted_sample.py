@@ -15,7 +15,7 @@ from quadmix.design.rows import Indexed
 from quadmix.errors import DataError, QuadmixError
 from quadmix.results.display.digits import number_as_text
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.newdata import own_cells
+from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.record import Record
 from quadmix.wording import closest, count_of, listing, shown
 
@@ -38,7 +38,7 @@ class FittedSample:
         if data is None and record.rows is not None:
             cells = Cells(record, record.rows, tuple(term.levels[:0] for term in record.terms))
         elif data is None:
-            cells = own_cells(record, None, member)[0]
+            cells = fitted_cells(record, None, member)[0]
         else:
             known = [*column_names(data), *record.factors]
             parts = [part for name in names for part in ([name] if name in known else _crossed(name))]
@@ -113,9 +113,9 @@ def _checked_rows(record: Record, member: str, data: Any, names: list[Any]) -> t
     encoder = record.encoder
     if not isinstance(encoder, Encoder):
         if not names:
-            own_cells(record, data, member)
+            fitted_cells(record, data, member)
         frame = as_frame(data, names)[list(dict.fromkeys(names))]
-        return own_cells(record, None, member)[0], frame.iloc[_positions(record, member, frame.index)]
+        return fitted_cells(record, None, member)[0], frame.iloc[_positions(record, member, frame.index)]
     sources = encoder.response.sources | ({"survey_weights": w.column} if (w := record.weighting) else {})
     shown_columns = list(dict.fromkeys([*encoder.variables, *names]))
     needed = list(dict.fromkeys([*shown_columns, *encoder.response.columns, *filter(None, sources.values())]))
@@ -129,7 +129,7 @@ def _checked_rows(record: Record, member: str, data: Any, names: list[Any]) -> t
             record = replace(record, weighting=replace(record.weighting, column=valued["survey_weights"]))
         own = {role: valued.get(role, column) for role, column in encoder.response.sources.items()}
         record = replace(record, encoder=replace(encoder, response=replace(encoder.response, sources=own)))
-    cells, kept = own_cells(record, frame.reset_index(drop=True), member)
+    cells, kept = fitted_cells(record, frame.reset_index(drop=True), member)
     if valued and fitted is not None and not np.array_equal(np.asarray(cells.rows.y), np.asarray(fitted.y)):
         raise _other_rows(record, member)
     return cells, frame[shown_columns].iloc[kept]

@@ -22,6 +22,7 @@ from quadmix.results.display.digits import ESTIMATES
 from quadmix.results.estimates import by_category, check_draws, cuts, estimates_of_draws
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.draw_tables import category_axis, trials_of
+from quadmix.results.prediction.outcome_scale import quantity_of
 from quadmix.results.prediction.simulation import Block, Seed, Simulation
 from quadmix.results.record import Record
 from quadmix.wording import shown
@@ -78,11 +79,7 @@ def group_checks(
 
 def statistic_name(record: Record, rows: Rows) -> str:
     """What `observed` is, in words."""
-    if record.family.link_function.bounds[1] == 1 or record.family.categories is not None:
-        return f"Share of {record.outcome}"
-    return (
-        f"{record.outcome} per unit of exposure" if _has_exposure(record, rows) else f"Mean {record.outcome}"
-    )
+    return f"{record.outcome} per unit of exposure" if _has_exposure(record, rows) else quantity_of(record)
 
 
 def _has_exposure(record: Record, rows: Rows) -> bool:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from quadmix.design.coding.encoder import Encoder
+from quadmix.formula.parse import plain_name
 from quadmix.results.record import Record
 
 
@@ -10,6 +11,18 @@ def scale_of(record: Record, *, response: bool = False) -> str:
     """The outcome as the formula has it, such as "log(y)"; or the family's word, such as "probability"."""
     wording = record.family.wording
     return (wording.observed if response else wording.expected) or record.outcome
+
+
+def quantity_of(record: Record) -> str:
+    """What an average of the outcome is, in words: "Share of bush" or "Mean log(income)"."""
+    family, encoder = record.family, record.encoder
+    if family.categories is None and family.link_function.bounds != (0, 1):
+        return f"Mean {record.outcome}"
+    if isinstance(encoder, Encoder) and encoder.response.is_counts:
+        return (
+            f"Share of {plain_name(encoder.response.outcomes[0]) if family.categories is None else 'choices'}"
+        )
+    return f"Share of {record.outcome}"
 
 
 def is_transformed(record: Record) -> bool:

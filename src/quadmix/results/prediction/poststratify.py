@@ -17,9 +17,10 @@ from quadmix.results.estimates import (
 )
 from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import as_draws
-from quadmix.results.prediction.outcome_scale import mark_scale, scale_of
+from quadmix.results.prediction.outcome_scale import mark_scale, quantity_of, scale_of
 from quadmix.results.prediction.shares import share_draws, share_estimates
 from quadmix.results.prediction.simulation import Seed, Simulation
+from quadmix.results.small_areas.area_notes import note_areas
 from quadmix.results.small_areas.finite_means import finite_draws, finite_estimates
 from quadmix.results.small_areas.membership import FinitePopulation
 from quadmix.wording import count_of, listing
@@ -76,7 +77,7 @@ def poststratify(
         variance=values[:, 1] ** 2, population=np.repeat(census.population, len(index) // len(census.index))
     )
     labelled = None if covariance is None else pd.DataFrame(covariance, index=index, columns=index.copy())
-    return mark_scale(table, record), labelled
+    return note_areas(mark_scale(table, record), census, quantity_of(record), prob), labelled
 
 
 def sample_poststratified(

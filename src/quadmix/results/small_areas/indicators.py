@@ -17,6 +17,7 @@ from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.census import CodedCensus, read_census
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.record import Record
+from quadmix.results.small_areas.area_notes import note_areas
 from quadmix.results.small_areas.area_predictors import Run, runs
 from quadmix.results.small_areas.closed_forms import posterior_means
 from quadmix.results.small_areas.existence import tails
@@ -74,7 +75,7 @@ def indicators(
 
     result = as_table(values.reshape(-1, values.shape[2]), _index(census.index, names))
     result.attrs["scale"] = column
-    return result
+    return note_areas(result, census, column, prob)
 
 
 def _original_scale(record: Record) -> tuple[Transformation, str]:
