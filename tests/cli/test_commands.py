@@ -1,7 +1,6 @@
 import io
 import json
 import os
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +11,6 @@ import pytest
 
 import quadmix as qm
 from quadmix import model
-from quadmix.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
 FIT = "fit 'y ~ x + (1|area)' survey.csv"
@@ -20,19 +18,9 @@ CENSUS = "--census census.csv --by area --census-weights n"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(shell):
     write(["a", "b", "c"], "d")
-
-    def run(command, status=0):
-        found = main(shlex.split(command))
-        out, err = capsys.readouterr()
-        assert found == status, err
-        if status == 2:
-            assert not out and err.startswith("quadmix: error: ") and err.count("\n") == 1
-        return out, err
-
-    return run
+    return shell
 
 
 def write(sampled, unsampled):

@@ -1,6 +1,6 @@
 import pytest
 
-from quadmix.cli.flag_wording import in_flags, own_words
+from quadmix.cli.flags.flag_wording import in_flags, own_words
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 import pytest
 
 import quadmix as qm
-from quadmix.cli.prior_flags import parse_priors
+from quadmix.cli.flags.prior_flags import parse_priors
 
 
 def test_every_kind_of_name():

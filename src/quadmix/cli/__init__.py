@@ -6,9 +6,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from quadmix.cli.arguments import parse
 from quadmix.cli.commands import run
-from quadmix.cli.flag_wording import in_flags, own_words
+from quadmix.cli.flags.arguments import parse
+from quadmix.cli.flags.flag_wording import Wording, own_words
 from quadmix.errors import QuadmixError, QuadmixWarning
 from quadmix.results.display.render import escape
 
@@ -20,17 +20,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file or a pipe gets UTF-8 in any locale, so that no label is lost.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    words = own_words(sys.argv[1:] if arguments is None else arguments)
+    wording = Wording(own_words(sys.argv[1:] if arguments is None else arguments))
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", QuadmixWarning)
-            text = run(parse(arguments))
+            options = parse(arguments)
+            wording = wording._replace(renames=options.rename)
+            text, notes = run(options)
         try:
             if text:
                 print(text, flush=True)
         finally:
+            for note in notes:
+                _say("note", note)
             for message in dict.fromkeys(str(warning.message) for warning in caught):
-                _say("warning", in_flags(message, words))
+                _say("warning", wording(message))
     except SystemExit:  # argparse has printed the help or the version
         return 0
     except BrokenPipeError:
@@ -39,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (QuadmixError, OSError) as error:
-        _say("error", in_flags(str(error), words))
+        _say("error", wording(str(error)))
         return 2
     except MemoryError:
         _say("error", "There is not enough memory for these data and this model.")

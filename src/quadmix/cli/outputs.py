@@ -3,13 +3,15 @@
 import os
 import sys
 from argparse import Namespace
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from quadmix.cli.flag_wording import in_flags
+from quadmix.cli.flags.arguments import input_paths
+from quadmix.cli.flags.flag_wording import in_flags
 from quadmix.disk import check_writable, replacing
 from quadmix.errors import QuadmixError, warn
 from quadmix.extras import require
@@ -22,6 +24,21 @@ _NOT_WRITTEN = {".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".tsv", ".h
 _PICTURES = (".png", ".svg", ".pdf")
 
 
+@dataclass(frozen=True)
+class Result:
+    """What a command has made."""
+
+    fit: Fit
+    table: pd.DataFrame | None  # the estimates or predictions; with none, the result is the fit
+    notes: list[str]  # on joins and targets
+    calibrated: bool = False
+
+
+class Printed(NamedTuple):
+    text: str  # for standard output
+    notes: list[str]  # for standard error, as the output must be one table and no more
+
+
 def check_destinations(options: Namespace) -> None:
     """Raise unless each output can be written, and is neither an input nor another output."""
     given = {"--output": options.output, "--plot": options.plot, "--save": options.save}
@@ -29,7 +46,7 @@ def check_destinations(options: Namespace) -> None:
     for flag, path in outputs.items():
         if path in ("", "-"):
             raise QuadmixError(f"{flag} needs the name of a file. Without --output, the result is printed.")
-        for source in filter(None, (options.data, options.census, options.saved)):
+        for source in input_paths(options):
             if _same_file(path, source):
                 name = "standard input" if source == "-" else source
                 raise QuadmixError(f"{flag} {path} would overwrite the input, {name}. Choose another name.")
@@ -50,11 +67,13 @@ def check_destinations(options: Namespace) -> None:
         require("matplotlib", "plot", "--plot")
 
 
-def report(fit: Fit, table: pd.DataFrame | None, options: Namespace) -> str:
-    """Write the result if it has a file, and return what is left to print. With no table, it is the fit."""
+def write(result: Result, options: Namespace) -> Printed:
+    """Write the result if it has a file, and return what is left to print."""
+    fit, table, notes = result.fit, result.table, result.notes
     style = options.format or _FORMATS.get(_suffix(options.output), "text")
     for_programs = style in ("csv", "json")
     parts = [_summary(fit, style, options.prob)] if options.command == "fit" and not for_programs else []
+    parts += [] if for_programs else _paragraphs(notes, style)
     if table is not None:
         if table.columns.name is not None:  # the outcome is an expression, such as log(y)
             note = f"The estimates are on the scale of {table.attrs['scale']}."
@@ -67,19 +86,27 @@ def report(fit: Fit, table: pd.DataFrame | None, options: Namespace) -> str:
         parts.append(render(fit.table(prob=options.prob).rename_axis("parameter"), style))
     text = "\n\n".join(parts)
     if options.output is None:
-        return text
+        return Printed(text, notes if for_programs else [])
     with replacing(options.output) as file:
         file.write(f"{text}\n".encode(errors="backslashreplace"))
-    return _summary(fit, "text", options.prob) if options.command == "fit" else ""
+    summary = [_summary(fit, "text", options.prob)] if options.command == "fit" else []
+    return Printed("\n\n".join([*summary, *_paragraphs(notes, "text")]), [])
 
 
-def draw(fit: Fit, estimates: pd.DataFrame | None, options: Namespace) -> None:
+def _paragraphs(notes: list[str], style: str) -> list[str]:
+    escaped = [escape(note, style) for note in notes]
+    return ["\n".join(escaped)] if notes and style == "text" else escaped
+
+
+def draw(result: Result, options: Namespace) -> None:
     """Plot the poststratified estimates, or else the coefficients."""
     from quadmix import plot
 
     require("matplotlib", "plot", "--plot").use("agg")
     axes: Any = (
-        plot.coefficients(fit, prob=options.prob) if estimates is None else plot.poststratified(estimates)
+        plot.coefficients(result.fit, prob=options.prob)
+        if result.table is None
+        else plot.poststratified(result.table)
     )
     with replacing(options.plot) as file:
         axes.figure.savefig(file, format=_suffix(options.plot)[1:], dpi=150, bbox_inches="tight")

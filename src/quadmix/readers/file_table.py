@@ -8,7 +8,7 @@ from quadmix.readers.source import Source, Wanted
 from quadmix.readers.stored import Stored
 from quadmix.readers.text.delimited import read_delimited
 from quadmix.readers.typed_files import read_arrow, read_statistical
-from quadmix.readers.unpacking import opened
+from quadmix.readers.unpacking import Content, opened
 from quadmix.readers.workbooks import read_workbook
 
 _FORMATS = (
@@ -21,8 +21,13 @@ _FORMATS = (
 def read_table(source: Source, wanted: Wanted) -> Stored:
     """Read the wanted columns. The format is told by the file's content, whatever its name."""
     with reading(source.path), opened(source.path) as content:
-        read = next((read for start, read in _FORMATS if re.match(start, content.head)), read_delimited)
-        table = read(content, source, wanted)
+        return table_in(content, source, wanted)
+
+
+def table_in(content: Content, source: Source, wanted: Wanted) -> Stored:
+    """`read_table`, of a file that is open."""
+    read = next((read for start, read in _FORMATS if re.match(start, content.head)), read_delimited)
+    table = read(content, source, wanted)
     if not len(table.rows):
         raise DataError(f"{source.path} has a header but no rows of data.")
     return table

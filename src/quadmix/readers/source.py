@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from quadmix.errors import DataError
 from quadmix.wording import closest, listing
@@ -33,18 +33,30 @@ class Wanted:
     aliases: tuple[str, ...] = ()  # those `names` that may be another one's column, in another letter case
     spelt: Collection[str] = ()  # those that may be labels, so that their spelling must be kept
     missing: Collection[str] = ()  # not names: the user's marks of a missing value
+    likely: tuple[str, ...] = ()  # more names by which the header can be told from a title
+    renames: Mapping[str, str] = field(default_factory=dict)  # new names, by the header's own
 
     def count_in(self, header: Sequence[str]) -> int:
         """How many of the names a row of cells holds."""
-        return len(set(map(_folded, self.names)) & set(map(_folded, header)))
+        return len(set(map(_folded, (*self.names, *self.likely))) & set(map(_folded, self._renamed(header))))
+
+    def _renamed(self, header: Sequence[str]) -> list[str]:
+        return [self.renames.get(cell, cell) for cell in map(tidy, header)]
 
     def locate(self, header: Sequence[str], path: str) -> dict[str, int]:
         """Each column's position. Letter case may differ where only one column fits."""
-        header = [tidy(cell) for cell in header]
+        written, header = [*map(tidy, header)], self._renamed(header)
+        for old, new in self.renames.items():
+            if old in written and header.count(new) > written.count(old):
+                raise DataError(
+                    f"--rename {old}={new} would give {path} two columns called {new!r}. Choose another "
+                    "name, or rename the other column too."
+                )
         loose = [_folded(cell) for cell in header]
         positions = {}
         for name in (*self.names, *self.optional):
-            taken = () if name in self.aliases else {*self.names} - {*self.aliases}
+            rivals = self.names if name in self.names else (*self.names, *self.optional)
+            taken = () if name in self.aliases else {*rivals} - {*self.aliases}
             found = [i for i, cell in enumerate(header) if cell == tidy(name)] or [
                 i for i, cell in enumerate(loose) if cell == _folded(name) and header[i] not in taken
             ]
@@ -96,6 +108,12 @@ class Kinds:
 def tidy(cell: str) -> str:
     """A cell without its padding, and with accents in the one form that makes equal labels equal."""
     return unicodedata.normalize("NFC", cell.strip().strip("\0\ufeff\u200b").strip())
+
+
+def fitting(name: str, names: Iterable[str]) -> str | None:
+    """`name` itself if it is among `names`, or else the only one that differs from it in letter case."""
+    found = [other for other in names if _folded(other) == _folded(name)]
+    return name if name in found else found[0] if len(found) == 1 else None
 
 
 def _folded(cell: str) -> str:

@@ -3,8 +3,8 @@
 The two steps are apart because a column must get the same type in the survey and in the census.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,15 @@ class Stored:
     """The wanted columns of a file."""
 
     source: Source
+    header: Sequence[str]  # of all columns, as the file has it
     rows: Ints  # each row's number in the file
     columns: Mapping[str, Cells | Typed]
-    mentions: Mentions
+    mentions: Mentions | None  # None where a row of totals would do no harm
     comma_separated: bool = False  # which speaks for a decimal point
+
+    def select(self, names: Mapping[str, str]) -> "Stored":
+        """Some columns: by the name that each is to have, its present one."""
+        return replace(self, columns={new: self.columns[old].named(new) for new, old in names.items()})
 
     def frame(self, kinds: Kinds) -> pd.DataFrame:
         """The columns with their types, on a plain index."""
@@ -45,7 +50,8 @@ class Stored:
             # As categories, labels that look like numbers are not questioned again.
             columns[name] = column.astype(object).astype("category") if name in kinds.labels else column
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.rows)), copy=False)
-        self.mentions.point_out(self.source.path, self.rows, frame, kinds)
+        if self.mentions is not None:
+            self.mentions.point_out(self.source.path, self.rows, frame, kinds)
         return frame
 
     def _interpreted(self, cells: Cells, kinds: Kinds, marks: set[str]) -> Any:

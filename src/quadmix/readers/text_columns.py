@@ -70,6 +70,12 @@ class Cells:
     def varies(self) -> bool:
         return len(self.values) > 1 or self.numbers is not None
 
+    def named(self, name: str) -> "Cells":
+        return self if name == self.name else replace(self, name=name)
+
+    def as_cells(self) -> "Cells":
+        return self
+
     def cleaned(self, missing: Collection[str]) -> "Cells":
         """The cells without their padding, and with the marks of a missing value made empty."""
         positions, values = np.arange(len(self.values)), self.values

@@ -37,6 +37,11 @@ class Typed:
     def varies(self) -> bool:
         return len(self.column.labels.levels) > 1
 
+    def named(self, name: str) -> "Typed":
+        if name == self.column.name:
+            return self
+        return Typed.of(name, self.series.array, self.source, self.rows, self.value_labels)
+
     def as_cells(self) -> Cells:
         """The column as a CSV file would spell it."""
         labels = self.column.labels

@@ -159,4 +159,4 @@ def _stored(
     for position, column in searched.items():
         cells = column.as_cells()
         mentions.add_column(position, cells.codes, cells.values, rows)
-    return Stored(source, rows, columns, mentions)
+    return Stored(source, names, rows, columns, mentions)

@@ -60,7 +60,7 @@ def read_workbook(content: Content, source: Source, wanted: Wanted) -> Stored:
         headers = {name: _header(sheet, merges[name], wanted) for name, sheet in sheets.items()}
         most = max(wanted.count_in(header) for _, header in headers.values())
         best = [name for name, (_, header) in headers.items() if wanted.count_in(header) == most]
-        if len(best) > 1 and most == wanted.count_in(wanted.names):
+        if len(best) > 1 and most >= len({name.casefold() for name in wanted.names}):
             raise DataError(
                 f"{source.path} has the columns on several sheets: {best}. Choose one with {flag}."
             )
@@ -101,7 +101,7 @@ def _body(
                 columns[name].append(row[position] if position < len(row) else "")
     rows = np.array(numbers, np.intp)
     return Stored(
-        source, rows, {name: _column(name, c, source, rows) for name, c in columns.items()}, mentions
+        source, header, rows, {name: _column(name, c, source, rows) for name, c in columns.items()}, mentions
     )
 
 

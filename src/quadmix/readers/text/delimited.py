@@ -157,7 +157,7 @@ class _Body:
     def stored(self, *, comma_separated: bool) -> Stored:
         rows = np.concatenate(self._row_numbers)
         columns = {name: self._columns.pop(name).cells(rows) for name in self._positions}
-        return Stored(self._source, rows, columns, self._mentions, comma_separated=comma_separated)
+        return Stored(self._source, self._header, rows, columns, self._mentions, comma_separated)
 
 
 def _ahead(items: Iterator[_Item]) -> Iterator[_Item]:

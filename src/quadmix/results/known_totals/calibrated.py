@@ -228,7 +228,7 @@ def calibrate(
     """Only the probe's draws are solved here. The others are when a member first needs them."""
     table, factors = unpack_census(census, weights)[0], kept_factors(record, groups)
     with kept_warnings() as warned:
-        wanted = read_targets(record, targets, se, column_names(table))
+        wanted = read_targets(record.family, targets, se, column_names(table), binary=record.binary_outcome)
         cells = read_census(record, census, None, weights, new_levels, factors)
         is_linear = record.family.link_function.is_identity and cells.uncertain is None
         calibration = (LinearShifts if is_linear else DrawnShifts)(cells, *Margins.of(wanted, cells, table))

@@ -11,8 +11,8 @@ from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.frames.conversion import as_frame, column_names, factorize
 from quadmix.design.frames.labels import cross, locate, near_matches
 from quadmix.errors import DataError, warn
+from quadmix.families.family import Family
 from quadmix.results.known_totals.target_tables import as_target_table, is_number, keys_of
-from quadmix.results.record import Record
 from quadmix.wording import closest, count_of, listing, shown
 
 _ROUNDING = 1e-6  # of a sum of shares that were stored in single precision
@@ -85,8 +85,8 @@ def _index(levels: list[pd.Index], keys: list[Any]) -> pd.Index:
     return pd.MultiIndex.from_arrays(levels, names=keys) if len(keys) > 1 else levels[0].rename(keys[0])
 
 
-def read_targets(record: Record, targets: Any, se: Any, columns: list[Any]) -> list[Targets]:
-    """Each margin of the arguments. `columns` are those of the census."""
+def read_targets(family: Family, targets: Any, se: Any, columns: list[Any], *, binary: bool) -> list[Targets]:
+    """Each margin of the arguments. `columns` are the census's. A `binary` outcome is always 0 or 1."""
     margins = list(targets) if isinstance(targets, list | tuple) else [targets]
     if isinstance(se, list | tuple):
         errors = list(se)
@@ -102,11 +102,11 @@ def read_targets(record: Record, targets: Any, se: Any, columns: list[Any]) -> l
             f"targets has {count_of(len(margins), 'margin')}, and se has {len(errors)}. Give one number for "
             "all, a Series as for the targets, or a list with an entry for each margin: None if it is exact."
         )
-    return [_margin(record, own, error, columns) for own, error in zip(margins, errors, strict=True)]
+    return [_margin(family, own, error, columns, binary) for own, error in zip(margins, errors, strict=True)]
 
 
-def _margin(record: Record, given: Any, se: Any, columns: list[Any]) -> Targets:
-    categories = record.family.categories
+def _margin(family: Family, given: Any, se: Any, columns: list[Any], binary: bool) -> Targets:
+    categories = family.categories
     table = as_target_table(given, "targets", categories, columns)
     keys, order = keys_of(table), np.arange(len(table))
     if len(set(keys)) < len(keys):
@@ -123,7 +123,7 @@ def _margin(record: Record, given: Any, se: Any, columns: list[Any]) -> Targets:
             f"se is {found} for {targets.named(bad.any(axis=1))}. Give each target a standard error, or 0 if "
             "it is exact."
         )
-    _check_range(record, targets)
+    _check_range(family, targets, binary)
     if categories is not None:
         _check_sums(targets)
     return targets
@@ -148,9 +148,9 @@ def _errors(se: Any, targets: pd.DataFrame, categories: pd.Index | None, columns
     return table.reindex(targets.index).to_numpy(float)
 
 
-def _check_range(record: Record, targets: Targets) -> None:
-    link = record.family.link_function
-    low, high = (0.0, 1.0) if record.binary_outcome and link.is_identity else link.bounds
+def _check_range(family: Family, targets: Targets, binary: bool) -> None:
+    link = family.link_function
+    low, high = (0.0, 1.0) if binary and link.is_identity else link.bounds
     values = targets.values
     if (outside := (values < low) | (values > high)).any():
         if high != 1:

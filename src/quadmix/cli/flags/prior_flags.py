@@ -8,6 +8,7 @@ from typing import Any
 from quadmix.errors import PriorError
 from quadmix.priors.distributions import (
     LKJ,
+    Beta,
     Exponential,
     Fixed,
     Flat,
@@ -18,21 +19,35 @@ from quadmix.priors.distributions import (
     Normal,
 )
 from quadmix.priors.given import Priors
+from quadmix.priors.structures.kinds import BYM2, ICAR
 
 FAMILIES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Normal, Flat, HalfNormal, HalfStudentT, HalfCauchy, Exponential, LogNormal, Fixed, LKJ)
+    for kind in (Normal, Flat, HalfNormal, HalfStudentT, HalfCauchy, Exponential, LogNormal, Fixed, LKJ, Beta)
 }
 # A name may hold any character, as in `C(x, levels=[1, 2])[T.2]`, so the prior is found from the right.
 _STATEMENT = re.compile(r"(.+)[=~]\s*(?:qm\.)?([A-Za-z]\w*)\s*(?:\(([^()]*)\))?", re.DOTALL)
 _SLOTS = ("intercept", "fixed", "sd", "cor", "sigma")
+
+_SPATIAL = re.compile(r"(.+?)\s*[=~]\s*(?:qm\.)?(ICAR|BYM2)\s*(?:\(\s*\))?", re.DOTALL | re.IGNORECASE)
+
+
+def spatial_priors(statements: Iterable[str]) -> dict[str, type[ICAR] | type[BYM2]]:
+    """The terms that statements such as "1|state=ICAR" give the map of --neighbours. `state` is `1|state`."""
+    found: dict[str, type[ICAR] | type[BYM2]] = {}
+    for match in filter(None, (_SPATIAL.fullmatch(statement.strip()) for statement in statements)):
+        effect, _, factor = re.sub(r"^(?:sd)?\((.*)\)$", r"\1", match[1]).rpartition("|")
+        if (term := f"{effect.strip() or 1}|{factor.strip()}") in found:
+            raise PriorError(f"--prior gives {term} two structures. Keep one.")
+        found[term] = ICAR if match[2].upper() == "ICAR" else BYM2
+    return found
 
 
 def parse_priors(statements: Iterable[str], more_slots: Collection[str] = ()) -> Priors:
     """The priors that some `--prior` flags state. `more_slots` are those that only some families have."""
     whole: dict[str, Any] = {}
     named: dict[str, Any] = {}
-    for statement in statements:
+    for statement in (own for own in statements if not _SPATIAL.fullmatch(own.strip())):
         match = _STATEMENT.fullmatch(statement.strip())
         if not match:
             raise PriorError(
@@ -61,6 +76,8 @@ def _place(name: str, more_slots: Collection[str]) -> tuple[str, str | None]:
         return "sigma", name
     if name.startswith("threshold[") and "thresholds" in more_slots:
         return "thresholds", name
+    if "rho" in more_slots and (match := re.fullmatch(r"rho\((.+)\)(\{.+\})?", name)):
+        return "rho", name if match[2] else match[1]
     if match := re.fullmatch(r"(sd|cor)\(.+\)\{.+\}", name):
         return match[1], name
     if match := re.fullmatch(r"(sd|cor|fixed)(?:\((.+)\)|\[(.+)\])", name):

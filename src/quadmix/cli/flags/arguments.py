@@ -1,11 +1,13 @@
 """The commands and their flags."""
 
 import argparse
-import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from itertools import product
 from typing import NoReturn
 
+from quadmix.cli.flags import flag_values
 from quadmix.errors import QuadmixError
 from quadmix.families.by_name import FAMILIES
 
@@ -30,7 +32,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"quadmix {version('quadmix')}")
-    parser.set_defaults(data=None, census=None, saved=None, save=None, plot=None)
+    parser.set_defaults(
+        **dict.fromkeys(("data", "census", "saved", "neighbours", "shapes", "by", "save", "plot", "report")),
+        targets=[],
+    )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -41,9 +46,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     fit.add_argument("formula", metavar="FORMULA", help='in lme4 syntax and in quotes: "y ~ x + (1|group)"')
     fit.add_argument("data", metavar="DATA", help=_TABLE)
     _model(fit)
+    _tables(fit)
     _poststratification(fit).add_argument("--census", metavar="FILE", help="the population's table")
     _output(fit, plot=True).add_argument("--save", metavar="FILE", help="save the fit")
-    _reading(fit, "--", "--census-")
+    _reading(fit, "--", "--census-", "--join-", "--targets-", "--neighbours-")
 
     predict = command("predict", "Predict each row of a table from a saved fit.")
     predict.add_argument("saved", metavar="FIT", help=_SAVED)
@@ -52,41 +58,54 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
         "--kind", choices=["mean", "response"], default="mean", help="response adds the residual noise"
     )
     _new_levels(predict)
+    _tables(predict)
     _output(predict, plot=False)
-    _reading(predict, "--")
+    _reading(predict, "--", "--join-")
 
     poststratify = command("poststratify", "Poststratify a saved fit.")
     poststratify.add_argument("saved", metavar="FIT", help=_SAVED)
     # Not nargs="?", which would miss a file that follows a flag.
     poststratify.add_argument("population", metavar="CENSUS", help=_TABLE).required = False
     _poststratification(poststratify).add_argument("--census", metavar="FILE", help="the same as CENSUS")
+    _tables(poststratify)
     _output(poststratify, plot=True)
-    _reading(poststratify, "--census-")
+    _reading(poststratify, "--census-", "--join-", "--targets-")
     return parser, commands.choices
 
 
 def flags() -> set[str]:
     """The flags of all commands."""
-    return {
-        flag for parser in _parsers()[1].values() for flag in re.findall(r"--[\w-]+", parser.format_usage())
-    }
+    return {flag for parser in _parsers()[1].values() for flag in parser._option_string_actions}
+
+
+def input_paths(options: argparse.Namespace) -> list[str]:
+    """Every file that a command reads."""
+    single = (options.data, options.census, options.saved, options.neighbours, options.shapes)
+    return [path for path in (*single, *options.join, *options.targets) if path is not None]
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """The options of one command. Those that only other commands have are there too, unset."""
     parser, commands = _parsers()
-    fit, poststratify = commands["fit"], commands["poststratify"]
     options = parser.parse_args(arguments)
+    refuse = commands[options.command].error
     if options.command == "poststratify":
         if (options.population is None) == (options.census is None):
-            poststratify.error("Give one census file")
+            refuse("Give one census file")
         options.census = options.population if options.census is None else options.census
-    if options.command == "fit" and options.census is None:
-        for name, value in vars(options).items():
-            if value and (name in ("by", "new_levels") or name.startswith("census_")):
-                fit.error(f"--{name.replace('_', '-')} needs --census FILE")
-    if options.data == options.census == "-":
-        fit.error("Only one table can come from standard input")
+    for name, value in vars(options).items():
+        flag, owner = f"--{name.replace('_', '-')}", name.partition("_")[0]
+        if options.command == "fit" and name in ("by", "new_levels", "targets", "shapes"):
+            owner = "census"
+        if not value or owner == name or owner not in ("census", "join", "targets", "neighbours", "shapes"):
+            continue
+        if not (files := getattr(options, owner)):
+            refuse(f"{flag} needs --{owner} FILE")
+        if isinstance(files, list) and len(value) not in (1, len(files)):
+            refuse(f"Give {flag} once for all files of --{owner}, or once for each")
+    if input_paths(options).count("-") > 1:
+        refuse("Only one table can come from standard input")
+    options.rename = flag_values.renames(options.rename, input_paths(options))
     return options
 
 
@@ -105,7 +124,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
         "--available",
         action="append",
         default=[],
-        type=_pair,
+        type=flag_values.pair,
         metavar="CATEGORY=COLUMN",
         help="repeatable, for a categorical model: the column that says where a category can be chosen",
     )
@@ -119,6 +138,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
         help='repeatable: "meals=Normal(0, 2)", "sd(1|county)=HalfNormal(50)"; NAME is a parameter as '
         "printed, or one of intercept, fixed, sd, cor, sigma, shape and thresholds",
     )
+    add("--neighbours", metavar="FILE", help="pairs of areas, or GeoJSON: a spatial prior for their effects")
     add("--trials", metavar="COLUMN", help="the trials behind each count of successes")
     add("--survey-weights", metavar="COLUMN", help="sampling weights, in any units")
     add("--weights", metavar="COLUMN", help="precisions, as in lme4; not survey weights")
@@ -128,17 +148,43 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add("--tol", type=float, help="the numerical error wanted, in posterior sds")
 
 
+def _tables(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("bringing tables together").add_argument
+    add(
+        "--join",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="repeatable: a table of areas, whose columns are added to the others on those that they share",
+    )
+    add(
+        "--rename",
+        action="append",
+        default=[],
+        type=flag_values.pair,
+        metavar="OLD=NEW",
+        help="repeatable: rename a column in every table that has it; with FILE:OLD=NEW, in one",
+    )
+
+
 def _poststratification(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("poststratification")
     add = group.add_argument
     add(
         "--by",
         action="extend",
-        type=_columns,
+        type=flag_values.columns,
         metavar="COLUMN[,COLUMN]",
         help="repeatable: one estimate for each of its values",
     )
     add("--census-weights", metavar="COLUMN", help="the people in each census row; default: one")
+    add(
+        "--targets",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="repeatable: known means or shares to calibrate to, by columns of the census",
+    )
     _new_levels(group)
     return group
 
@@ -152,7 +198,12 @@ def _new_levels(parser: argparse._ActionsContainer) -> None:
 def _output(parser: argparse.ArgumentParser, *, plot: bool) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("output")
     add = group.add_argument
-    add("--prob", type=_probability, default=0.95, help="the probability in each interval (default: 0.95)")
+    add(
+        "--prob",
+        type=flag_values.probability,
+        default=0.95,
+        help="the probability in each interval (default: 0.95)",
+    )
     add(
         "--format", choices=["text", "markdown", "latex", "csv", "json"], help="default: by --output, or text"
     )
@@ -162,56 +213,26 @@ def _output(parser: argparse.ArgumentParser, *, plot: bool) -> argparse._Argumen
     return group
 
 
-def _reading(parser: argparse.ArgumentParser, *prefixes: str) -> None:
-    add = parser.add_argument_group(
-        "reading tables", "Needed only where a message asks for one."
-    ).add_argument
-    for prefix in prefixes:
-        whose = "the data's" if prefix == "--" else "the census's"
-        add(f"{prefix}encoding", metavar="NAME", help=f"{whose} text encoding, such as cp1251")
+def _reading(parser: argparse.ArgumentParser, first: str, *others: str) -> None:
+    """The flags on a file's form. Those of the `first` file are listed, and stand for the `others`."""
+    more = ", ".join(f"{prefix}encoding" for prefix in others)
+    text = f"Needed only where a message asks for one. Other files have the first four as {more} and so on."
+    add = parser.add_argument_group("reading tables", textwrap.fill(text, 76)).add_argument
+    whose = "the data's" if first == "--" else "the census's"
+    forms: tuple[tuple[str, Callable[[str], str], str, str], ...] = (
+        ("encoding", str, "NAME", "text encoding, such as cp1251"),
+        ("separator", flag_values.separator, "CHARACTER", "column separator, or tab"),
+        ("decimal", flag_values.decimal, "{point,comma}", "decimal mark"),
+        ("sheet", str, "NAME", "Excel sheet"),
+    )
+    for prefix, (name, read, value, purpose) in product((first, *others), forms):
         add(
-            f"{prefix}separator",
-            type=_separator,
-            metavar="CHARACTER",
-            help=f"{whose} column separator, or tab",
+            prefix + name,
+            action="append" if prefix in ("--join-", "--targets-") else "store",
+            type=read,
+            metavar=value,
+            help=f"{whose} {purpose}" if prefix == first else argparse.SUPPRESS,
         )
-        add(f"{prefix}decimal", type=_decimal, metavar="{point,comma}", help=f"{whose} decimal mark")
-        add(f"{prefix}sheet", metavar="NAME", help=f"{whose} Excel sheet")
     add("--na", action="append", default=[], metavar="TEXT", help="repeatable: a cell that means missing")
     add("--labels", action="append", default=[], metavar="COLUMN", help="repeatable: read it as categories")
     add("--numbers", action="append", default=[], metavar="COLUMN", help="repeatable: read it as numbers")
-
-
-def _columns(text: str) -> list[str]:
-    """Names between commas. One that holds a comma goes in backquotes, as in a formula."""
-    names = [quoted or bare.strip() for quoted, bare in re.findall(r"\s*`([^`]+)`\s*|([^,]+)", text)]
-    if not names:
-        raise argparse.ArgumentTypeError(f"{text!r} names no column")
-    return names
-
-
-def _pair(text: str) -> tuple[str, str]:
-    first, _, second = (part.strip() for part in text.rpartition("="))
-    if not (first and second):
-        raise argparse.ArgumentTypeError(f"{text!r} is not two names with = between them")
-    return first, second
-
-
-def _probability(text: str) -> float:
-    if not re.fullmatch(r"0?\.\d+", text) or not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.9")
-    return float(text)
-
-
-def _separator(text: str) -> str:
-    separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
-    if len(separator) != 1 or separator in '"\r\n':
-        raise argparse.ArgumentTypeError(f"{text!r} is not one character, tab or space")
-    return separator
-
-
-def _decimal(text: str) -> str:
-    marks = {"point": ".", ".": ".", "comma": ",", ",": ","}
-    if text not in marks:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither point nor comma")
-    return marks[text]

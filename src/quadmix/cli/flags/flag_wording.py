@@ -7,19 +7,37 @@ the library's own signatures, so a new message or argument needs no change here.
 
 import inspect
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from functools import cache
+from typing import NamedTuple
 
 import quadmix
-from quadmix.cli.arguments import flags
-from quadmix.cli.prior_flags import FAMILIES
+from quadmix.cli.flags.arguments import flags
+from quadmix.cli.flags.flag_values import Rename
+from quadmix.cli.flags.prior_flags import FAMILIES
 
 _HELD = "\ue000(\\d+)\ue001"  # stands for a piece of text that no rule may touch
 _QUOTED = r"""(?<![\w)])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`[^`]*`|(?<=[\w)])(?<!\bdata)\[[^\]]*\]"""
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 _NOT_ENGLISH = ("tol", "se", "prob", "new_levels")
 _PRIOR = rf"\w+{_BRACKETS}"
+
+
+class Wording(NamedTuple):
+    """One command's way with a message: `in_flags`, and a reminder where it names a renamed column."""
+
+    words: Iterable[str]
+    renames: Sequence[Rename] = ()
+
+    def __call__(self, message: str) -> str:
+        named = [
+            f"{old}={new}" for _, old, new in self.renames if repr(old) in message or repr(new) in message
+        ]
+        needed = named and not message.startswith("--rename")
+        return in_flags(message, self.words) + (
+            f" (Names are as after --rename {', '.join(named)}.)" if needed else ""
+        )
 
 
 def in_flags(message: str, words: Iterable[str] = ()) -> str:

@@ -1,0 +1,1 @@
+"""The flags: what they are, how their values are read, and how messages name them."""

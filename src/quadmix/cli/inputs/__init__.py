@@ -1,0 +1,1 @@
+"""What a command reads: its files, and the tables, targets and maps in them."""
