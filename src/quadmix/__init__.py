@@ -17,6 +17,7 @@ from quadmix.families.choices.ordinal import Ordinal
 from quadmix.families.counts.negative_binomial import NegativeBinomial
 from quadmix.families.counts.poisson import Poisson
 from quadmix.families.gaussian import Gaussian
+from quadmix.geography.adjacency import neighbours
 from quadmix.model import fit, fit_matrices
 from quadmix.population.common_levels import match_levels
 from quadmix.population.direct_estimates import direct
@@ -84,6 +85,7 @@ __all__ = [
     "fit_matrices",
     "load",
     "match_levels",
+    "neighbours",
     "plot",
     "rake",
 ]

@@ -7,7 +7,17 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.frames.labels import Labels, joined, locate, near_matches, plain, refuse_new, texts
+from quadmix.design.frames.labels import (
+    Labels,
+    joined,
+    locate,
+    locate_codes,
+    near_matches,
+    plain,
+    refuse_new,
+    texts,
+    unpadded,
+)
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, warn
@@ -77,6 +87,24 @@ def _append(found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
     new = np.flatnonzero(positions < 0)
     positions[new] = len(known) + np.arange(len(new))
     return positions, found[new] if len(new) else known[:0]
+
+
+def spelt_as(found: pd.Index, listed: pd.Index) -> pd.Index:
+    """A structure's codes as the data write theirs, as 6 or as "06", unless that would merge two of them."""
+    positions = locate_codes(found, listed)
+    if ((positions >= 0) == (locate(found, listed) >= 0)).all():
+        return listed
+    codes = pd.Index(unpadded(listed), dtype=object)
+    if not codes.is_unique:
+        return listed
+    if found.dtype.kind in "iuf":
+        numbers = codes.str.fullmatch(r"-?[0-9]+").all()
+        return plain(pd.Index([*map(int, codes)], dtype=object)) if numbers else listed
+    own = texts(found)
+    width = max((len(label) for label in own if label.isdigit() and label[0] == "0"), default=0)
+    spelt = np.array([code.zfill(width) if code.isdigit() else code for code in codes], dtype=object)
+    spelt[positions[positions >= 0]] = own[positions >= 0]
+    return plain(pd.Index(spelt))
 
 
 def with_unlisted(factor: str, term: str, found: pd.Index, listed: pd.Index) -> pd.Index:

@@ -9,7 +9,7 @@ from quadmix.design.coding.contrasts import Boolean, Coding, Numeric, Variable, 
 from quadmix.design.coding.curves import smooth_term
 from quadmix.design.coding.encoder import Encoder, Grouping
 from quadmix.design.coding.findings import Findings
-from quadmix.design.coding.matching import with_unlisted
+from quadmix.design.coding.matching import spelt_as, with_unlisted
 from quadmix.design.coding.slips import check_labels
 from quadmix.design.expansion import INTERCEPT
 from quadmix.design.frames.labels import plain
@@ -123,19 +123,23 @@ def _terms(
         keys = [key for key in (f"{effect}|{group.factor}" for effect in effects) if key in structured]
         given = structured[keys[0]] if keys else observed
         if isinstance(given, AtLeast):
-            levels = with_unlisted(group.factor, keys[0], observed, _given_levels(keys[0], given.levels))
+            levels = with_unlisted(
+                group.factor, keys[0], observed, _given_levels(keys[0], given.levels, observed)
+            )
         else:
-            levels = natural if given is None else _given_levels(keys[0], given) if keys else observed
+            levels = (
+                natural if given is None else _given_levels(keys[0], given, observed) if keys else observed
+            )
         closed = bool(keys) and not isinstance(given, AtLeast)
         term = Term(group.factor, effects, levels, kind="members" if group.membership else "group")
         pairs.append((term, Grouping(group.sources, coding, column, closed, group.membership)))
     return pairs
 
 
-def _given_levels(key: str, given: pd.Index) -> pd.Index:
+def _given_levels(key: str, given: pd.Index, observed: pd.Index) -> pd.Index:
     levels = plain(given)
     if not levels.is_unique or levels.hasnans:
         raise PriorError(
             f"The structure of {shown(key)} has a repeated or missing label. Give each level once."
         )
-    return levels
+    return spelt_as(observed, levels)

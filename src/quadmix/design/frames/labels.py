@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from quadmix.wording import listing, shown
 
 _FIRST_ROWS = 4_096  # often enough to meet every level, which spares a pass over the rest
 _TYPED_LEVELS = 5_000  # more labels are a program's, and a search for slips in them would slow a fit
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0+)?", re.ASCII)
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
@@ -249,10 +250,24 @@ def locate_loosely(found: pd.Index, known: pd.Index) -> Ints:
 
     Labels that are written alike always match. Others do only if no second label of either side is as near.
     """
+    return _locate_by(_loosely, found, known)
+
+
+def locate_codes(found: pd.Index, known: pd.Index) -> Ints:
+    """`locate_loosely` for codes alone: 6 and "06" are one, but "Ada" and "ADA" are not."""
+    return _locate_by(unpadded, found, known)
+
+
+def unpadded(levels: pd.Index) -> list[str]:
+    """The labels as text, with "06" and "6.0" as "6"."""
+    return [code[1] if (code := _WHOLE_NUMBER.fullmatch(label)) else label for label in texts(levels)]
+
+
+def _locate_by(simplified: Callable[[pd.Index], list[str]], found: pd.Index, known: pd.Index) -> Ints:
     found, known = plain(found), plain(known)
     positions = _among_unique(texts(found), texts(known))
     if (positions < 0).any():
-        positions = np.where(positions < 0, _among_unique(_loosely(found), _loosely(known)), positions)
+        positions = np.where(positions < 0, _among_unique(simplified(found), simplified(known)), positions)
     return positions
 
 

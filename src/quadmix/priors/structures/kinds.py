@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
-from quadmix.design.frames.labels import joined, near_matches, plain, texts
+from quadmix.design.frames.labels import joined, locate_codes, near_matches, plain, texts
 from quadmix.design.request import AtLeast, GivenLevels
 from quadmix.design.rows import Term
 from quadmix.errors import PriorError, warn
@@ -316,7 +316,7 @@ def _over_time(structure: AR1, levels: pd.Index) -> Autoregression:
 
 def _places(own: pd.Index, levels: pd.Index) -> Ints:
     """Where each level stands among a structure's own, or −1."""
-    return pd.Index(texts(plain(own))).get_indexer(pd.Index(texts(plain(levels))))
+    return locate_codes(levels, own)
 
 
 def _lacking(structure: Structure, levels: pd.Index, unlisted: pd.Index) -> PriorError:
