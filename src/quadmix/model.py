@@ -26,14 +26,8 @@ from quadmix.linalg.stacks import keep_freed_memory
 from quadmix.population.survey_weights import Weighting, weighed
 from quadmix.priors.distributions import Flat, Normal
 from quadmix.priors.given import Priors
-from quadmix.priors.structures.kinds import (
-    Structure,
-    StructuredPrior,
-    described,
-    given_levels,
-    structured_prior,
-    with_rhos,
-)
+from quadmix.priors.structures.kinds import Structure, given_levels
+from quadmix.priors.structures.on_levels import StructuredPrior, described, structured_prior, with_rhos
 from quadmix.progress import working
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record

@@ -10,7 +10,7 @@ from reference import Group, gaussian, indicators
 from scipy import signal, stats
 
 import quadmix as qm
-from quadmix.priors.structures.kinds import structured_prior
+from quadmix.priors.structures.on_levels import structured_prior
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 
 DATA = simulated(levels=5)

@@ -7,14 +7,8 @@ import pytest
 from scipy import linalg, sparse, stats
 
 from quadmix.errors import DataWarning, PriorError
-from quadmix.priors.structures.kinds import (
-    ICAR,
-    Covariance,
-    Penalty,
-    RandomWalk,
-    structure_levels,
-    structured_prior,
-)
+from quadmix.priors.structures.kinds import ICAR, Covariance, Penalty, RandomWalk, structure_levels
+from quadmix.priors.structures.on_levels import structured_prior
 
 ABC = list("abc")
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])

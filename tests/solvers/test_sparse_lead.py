@@ -12,7 +12,7 @@ import quadmix as qm
 from quadmix.fitting import problem
 from quadmix.integration import choice
 from quadmix.integration.surrogates import OnSurrogate
-from quadmix.priors.structures import intrinsic, kinds
+from quadmix.priors.structures import bases, intrinsic, on_levels
 from quadmix.solvers import paths
 
 pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.DataWarning")
@@ -33,7 +33,7 @@ def sparse_fit(monkeypatch):
         monkeypatch.setattr(paths, "_FEW_COLUMNS", -1)
         monkeypatch.setattr(paths, "_SHARING_COLUMNS", 0)
         monkeypatch.setattr(problem, "_SMALL_STRUCTURE", 0)
-        monkeypatch.setattr(kinds, "_SHORT_WALK", 0)
+        monkeypatch.setattr(on_levels, "_SHORT_WALK", 0)
         monkeypatch.setattr(intrinsic, "_SMALL_PIECE", 1)
         found = qm.fit(*arguments, method="multi-group", **options)
         path = found._record.posterior.layout.path
@@ -172,9 +172,9 @@ def test_a_corrected_sketch_agrees_with_sites_at_every_node(monkeypatch):
 def test_an_uneven_second_order_walk_is_exact_or_says_how_far_off(least_gap, forced, monkeypatch):
     rng = np.random.default_rng(0)
     t = np.cumsum(least_gap ** rng.random(720))
-    y, root = np.sin(12 * t / t[-1]) + 0.5 * rng.standard_normal(720), kinds.bases.of_random_walk(t, 2)
+    y, root = np.sin(12 * t / t[-1]) + 0.5 * rng.standard_normal(720), bases.of_random_walk(t, 2)
     if forced:  # as beyond the limit of a dense basis
-        monkeypatch.setattr(kinds, "_ROUGH_WALK", np.inf)
+        monkeypatch.setattr(on_levels, "_ROUGH_WALK", np.inf)
     priors = qm.Priors(intercept=qm.Normal(0, 1), sd=qm.Fixed(1.0), sigma=qm.Fixed(0.5))
     fit = qm.fit("y ~ (1|t)", {"y": y, "t": t}, priors=priors, structure={"1|t": qm.RandomWalk(2)})
     prior = 1 + root @ root.T
@@ -207,7 +207,7 @@ def test_a_long_walk_against_its_dense_covariance(order):
     data, walk = {"y": y, "t": np.arange(levels)}, {"1|t": qm.RandomWalk(order=order)}
     fit = qm.fit("y ~ (1|t)", data, priors=priors, structure=walk, tol=1e-3)
     assert fit._record.posterior.layout.path.sparse
-    root = kinds.bases.of_random_walk(np.arange(float(levels)), order)
+    root = bases.of_random_walk(np.arange(float(levels)), order)
     prior = 1 + root @ root.T
     gain = np.linalg.solve(prior + 0.09 * np.eye(levels), prior)
     found = fit.predict()

@@ -22,7 +22,7 @@ from quadmix.priors.names import scale_names, sigma_names
 from quadmix.priors.resolve import ModelPriors
 from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.priors.structures.intrinsic import Precision
-from quadmix.priors.structures.kinds import StructuredPrior
+from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows

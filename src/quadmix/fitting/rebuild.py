@@ -11,7 +11,7 @@ from quadmix.fitting.exact import build_solver, with_mean_columns
 from quadmix.fitting.problem import Problem, Refinements
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
-from quadmix.priors.structures.kinds import StructuredPrior
+from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows

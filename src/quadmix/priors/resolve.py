@@ -1,35 +1,37 @@
-"""Match the user's priors to a model's parameters, and fill the gaps with defaults."""
+"""A prior for every parameter of a model: the user's where one is given, and else the default."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.design.expansion import INTERCEPT, Expansion, Thresholds
-from quadmix.design.rows import Term
+from quadmix.design.expansion import INTERCEPT, Expansion
 from quadmix.errors import PriorError
-from quadmix.priors.defaults import CORRELATION, DataMoments, Defaults
+from quadmix.priors.defaults import CORRELATION, Defaults
 from quadmix.priors.distributions import (
     LKJ,
     Beta,
     CentredNormal,
     CoefficientPrior,
     Exponential,
-    Fixed,
-    Flat,
     Normal,
     RhoPrior,
     ScalePrior,
 )
-from quadmix.priors.given import Priors, coefficient_prior
+from quadmix.priors.given import Priors
+from quadmix.priors.matched import (
+    matched_coefficients,
+    matched_correlations,
+    matched_means,
+    matched_rhos,
+    matched_sds,
+    matched_sigmas,
+    threshold_count,
+)
 from quadmix.priors.names import SHAPE, SIGMA, cor_names, rho_names, sd_names, with_means
-from quadmix.wording import count_of, listing
 
 _NONE_GIVEN = Priors()
-_KEYS_SHOWN = 30
 
 
 @dataclass(frozen=True)
@@ -79,19 +81,19 @@ def resolve(
     if not isinstance(user, Priors):
         raise PriorError(f"priors cannot be {user!r:.80}. Use Priors(intercept=, fixed=, sd=, cor=, sigma=).")
     has_shape, terms = default.shape_mean is not None, expansion.scale_terms
-    for slot, present in ((SIGMA, has_sigma), (SHAPE, has_shape), ("thresholds", _thresholds(expansion))):
+    for slot, present in ((SIGMA, has_sigma), (SHAPE, has_shape), ("thresholds", threshold_count(expansion))):
         if getattr(user, slot) is not None and not present:
             model = without_sigma if slot == SIGMA else "this family"
             raise PriorError(f"A prior is given for {slot}, but {model} has no {slot}. Leave {slot}= out.")
     defaulted: list[str] = []
 
-    means = _group_means(group_means, terms)
+    means = matched_means(group_means, terms)
     names = with_means(expansion.prior_names, terms, means)
-    given = _given_coefficients(user, expansion, names, list(means.values()), default.moments)
+    given = matched_coefficients(user, expansion, names, list(means.values()), default.moments)
     defaulted += [name for j, name in enumerate(names) if j not in given]
     coefficients = [given.get(j) or _default_coefficient(default, expansion, j) for j in range(len(names))]
 
-    given_sds, given_cors = _given_sds(user, terms), _given_correlations(user, terms)
+    given_sds, given_cors = matched_sds(user, terms), matched_correlations(user, terms)
     sds, cors = [], []
     for index, term in enumerate(terms):
         source = expansion.source(index)
@@ -99,13 +101,13 @@ def resolve(
         defaulted += [name for e, name in enumerate(sd_names(term)) if (index, e) not in given_sds]
         cors.append(given_cors.get(index, CORRELATION) if term.size > 1 else None)
         defaulted += () if index in given_cors else cor_names(term)
-    rhos = _given_rhos(user, terms)
+    rhos = matched_rhos(user, terms)
     for index, term in enumerate(terms):
         if term.least_rho is not None and index not in rhos:
             rhos[index] = Beta(1, 1, term.least_rho)
             defaulted += rho_names(term)
     counts = sigma_counts or dict.fromkeys([SIGMA] * has_sigma, 0.0)
-    given_sigmas = _given_sigmas(user, [*counts])
+    given_sigmas = matched_sigmas(user, [*counts])
     sigmas = {name: given_sigmas.get(name) or default.sigma() for name in counts}
     base = max(counts, key=counts.__getitem__, default=None)  # the best known makes the simplest ratios
     defaulted += [name for name in counts if name not in given_sigmas]
@@ -142,7 +144,7 @@ def priors_in_force(priors: ModelPriors, expansion: Expansion) -> Priors:
         for name, sd in zip(sd_names(term) if term.suffix else term.names, own, strict=True)
     }
     cors = {n: cor for t, cor in zip(terms, priors.cors, strict=True) if cor for n in cor_names(t)}
-    thresholds = {name: fixed.pop(name) for name in names[: _thresholds(expansion)]}
+    thresholds = {name: fixed.pop(name) for name in names[: threshold_count(expansion)]}
     return Priors(
         intercept=fixed.pop(INTERCEPT, None),
         fixed=fixed or None,
@@ -155,201 +157,11 @@ def priors_in_force(priors: ModelPriors, expansion: Expansion) -> Priors:
     )
 
 
-def _thresholds(expansion: Expansion) -> int:
-    """How many of the first coefficients are thresholds."""
-    return expansion.count if isinstance(expansion, Thresholds) else 0
-
-
 def _default_coefficient(default: Defaults, expansion: Expansion, j: int) -> Normal:
     column, names = expansion.prior_columns[j], expansion.siblings(j)
     if default.intercepts is not None and expansion.columns[column] == INTERCEPT:
-        return default.intercept(j, names, -1.0 if _thresholds(expansion) else 1.0)
+        return default.intercept(j, names, -1.0 if threshold_count(expansion) else 1.0)
     return default.coefficient(column, names)
-
-
-def _group_means(given: object, terms: tuple[Term, ...]) -> dict[int, CoefficientPrior]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping):
-        raise PriorError(f"group_means cannot be {given!r:.80}. Use a dict such as {{'b': Normal(0, 1)}}.")
-    keys = {term.names[0]: [index] for index, term in enumerate(terms) if term.size == 1}
-    checked = {key: coefficient_prior(prior, f"group_means[{key!r}]") for key, prior in given.items()}
-    return dict(sorted(_match("group_means", checked, keys).items()))
-
-
-def _given_coefficients(
-    user: Priors,
-    expansion: Expansion,
-    names: tuple[str, ...],
-    means: list[CoefficientPrior],
-    moments: DataMoments,
-) -> dict[int, CoefficientPrior]:
-    p, thresholds, columns = len(names) - len(means), _thresholds(expansion), expansion.columns
-    given = dict(enumerate(means, start=p)) | _given_thresholds(user, names[:thresholds])
-    copies: dict[str, list[int]] = {}  # of each column
-    for j, column in list(enumerate(expansion.prior_columns))[thresholds:]:
-        copies.setdefault(columns[column], []).append(j)
-    intercept = INTERCEPT if INTERCEPT in copies else None
-    if user.intercept is not None:
-        if thresholds:
-            raise PriorError(
-                "A prior is given as intercept=, but an ordinal model has thresholds in its place. Give it "
-                "as thresholds= instead."
-            )
-        if intercept is None and (ones := _column_of_ones(moments)) is not None:
-            intercept = columns[ones]
-        if intercept is not None:
-            given |= dict.fromkeys(copies[intercept], user.intercept)
-        elif p and user.fixed is None:  # the columns that stand in for it would quietly take defaults
-            raise PriorError(
-                "A prior is given as intercept=, but the model has no intercept. Give its coefficients "
-                "theirs as fixed=, or leave intercept= out."
-            )
-    if isinstance(user.fixed, Mapping):
-        keys = copies | {name: [j] for j, name in enumerate(names) if j >= thresholds}
-        bare = {name[1:-1]: places for name, places in keys.items() if name[:1] == name[-1:] == "`"}
-        for j, prior in _match("fixed", user.fixed, keys, bare).items():
-            if given.setdefault(j, prior) != prior:
-                raise PriorError(f"{names[j]!r} is given two priors, {given[j]!r} and {prior!r}. Keep one.")
-    elif user.fixed is not None:
-        given |= {j: user.fixed for name, own in copies.items() if name != intercept for j in own}
-    for name, own in copies.items():
-        if len({isinstance(given.get(j), Flat) for j in own}) > 1:
-            raise PriorError(
-                f"The prior of {name!r} is Flat() for some categories only. Make it so for all or for none."
-            )
-    return given
-
-
-def _given_thresholds(user: Priors, names: tuple[str, ...]) -> dict[int, CoefficientPrior]:
-    priors = user.thresholds
-    if priors is None or isinstance(priors, CoefficientPrior):
-        return {} if priors is None else dict.fromkeys(range(len(names)), priors)
-    if isinstance(priors, Mapping):
-        given = _match("thresholds", priors, {name: [j] for j, name in enumerate(names)})
-    else:
-        given = dict(enumerate(priors))
-    if len(given) != len(names):
-        raise PriorError(
-            f"thresholds has {count_of(len(given), 'prior')} for {count_of(len(names), 'threshold')} "
-            f"({listing(names)}). Give one for each, or a single one for all."
-        )
-    return given
-
-
-def _column_of_ones(moments: DataMoments) -> int | None:
-    ones = np.flatnonzero((moments.fixed_sd == 0) & (np.abs(moments.fixed_mean - 1) < 1e-12))
-    if len(ones) > 1:
-        raise PriorError(
-            f"A prior is given for the intercept, but {len(ones)} fixed columns are all ones. "
-            "Drop the repeats, or give their priors by name in fixed={...}."
-        )
-    return int(ones[0]) if len(ones) else None
-
-
-def _given_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], ScalePrior]:
-    if user.sd is None:
-        return {}
-    keys: dict[str, list[tuple[int, int]]] = {}
-    printed: dict[str, list[tuple[int, int]]] = {}
-    for index, term in enumerate(terms):
-        for e, name in enumerate(term.names):
-            for suffix in dict.fromkeys(["", term.suffix]):
-                keys.setdefault(name + suffix, []).append((index, e))
-                printed.setdefault(f"sd({name}){suffix}", []).append((index, e))
-    if isinstance(user.sd, Mapping):
-        return _match("sd", user.sd, keys, printed)
-    return {(index, e): user.sd for index, term in enumerate(terms) for e in range(term.size)}
-
-
-def _given_correlations(user: Priors, terms: tuple[Term, ...]) -> dict[int, LKJ]:
-    if user.cor is None:
-        return {}
-    correlated = {index: term for index, term in enumerate(terms) if term.size > 1}
-    if isinstance(user.cor, Mapping):
-        keys: dict[str, list[int]] = {}
-        for index, term in correlated.items():
-            keys.setdefault(term.factor, []).append(index)
-        names = {name: [index] for index, term in correlated.items() for name in cor_names(term)}
-        return _match(
-            "cor", user.cor, keys, names | {n[4:-1]: own for n, own in names.items() if n[-1] == ")"}
-        )
-    return dict.fromkeys(correlated, user.cor)
-
-
-def _given_sigmas(user: Priors, names: list[str]) -> dict[str, ScalePrior]:
-    if not isinstance(user.sigma, Mapping):
-        return {} if user.sigma is None else dict.fromkeys(names, user.sigma)
-    if names == [SIGMA]:
-        raise PriorError(
-            "The prior for sigma cannot be a dict, as the model has one sigma. Give one prior, or fit with "
-            "family=Gaussian(sigma_by='column')."
-        )
-    labels = {name[len(SIGMA) + 1 : -1]: [name] for name in names}
-    return _match(SIGMA, user.sigma, labels, {name: [name] for name in names})
-
-
-def _given_rhos(user: Priors, terms: tuple[Term, ...]) -> dict[int, RhoPrior]:
-    if user.rho is None:
-        return {}
-    keys: dict[str, list[int]] = {}
-    printed: dict[str, list[int]] = {}
-    for index, term in enumerate(terms):
-        for suffix in dict.fromkeys(["", term.suffix]) if term.least_rho is not None else ():
-            keys.setdefault(term.names[0] + suffix, []).append(index)
-            printed.setdefault(f"rho({term.names[0]}){suffix}", []).append(index)
-    given: dict[int, RhoPrior] = (
-        _match("rho", user.rho, keys, printed)
-        if isinstance(user.rho, Mapping)
-        else {index: user.rho for own in keys.values() for index in own}
-    )
-    for index, prior in given.items():
-        about = f"The prior for {rho_names(terms[index])[0]}, {prior!r},"
-        if isinstance(prior, Fixed) and prior.value >= 1:
-            raise PriorError(f"{about} must be under 1. For the limit, use ICAR or RandomWalk.")
-        if isinstance(prior, Beta) and prior.low < 0 and terms[index].least_rho == 0:
-            raise PriorError(
-                f"{about} allows negative values. A share cannot have those, nor can a correlation between "
-                "times that are not whole steps apart. Leave low= out."
-            )
-    return given
-
-
-def _match(
-    argument: str,
-    given: Mapping[str, Any],
-    keys: Mapping[str, Sequence[Any]],
-    aliases: Mapping[str, Sequence[Any]] | None = None,
-) -> dict[Any, Any]:
-    """The prior of each place that a key names. Spaces matter only where they tell two names apart."""
-    valid = {**(aliases or {}), **keys}
-    matched: dict[Any, Any] = {}
-    for key, prior in given.items():
-        found = [key] if key in valid else [name for name in valid if _squeezed(name) == _squeezed(key)]
-        if len(found) != 1:
-            raise PriorError(
-                f"The key {key!r} of {argument} names nothing in this model. {_choices(key, keys)}"
-            )
-        for place in valid[found[0]]:
-            if matched.setdefault(place, prior) != prior:
-                raise PriorError(
-                    f"{argument} gives {key!r} two priors, {matched[place]!r} and {prior!r}. Keep one."
-                )
-    return matched
-
-
-def _squeezed(key: object) -> str:
-    return str(key).replace(" ", "")
-
-
-def _choices(key: object, keys: Iterable[str]) -> str:
-    valid = list(keys)
-    if not valid:
-        return "It has no parameter of that kind, so leave the argument out."
-    if len(valid) <= _KEYS_SHOWN:
-        return f"The valid keys are {', '.join(map(repr, valid))}."
-    closest = get_close_matches(str(key)[:200], valid, n=_KEYS_SHOWN, cutoff=0)
-    return f"Of the {len(valid)} valid keys, the closest are {', '.join(map(repr, closest))}."
 
 
 def _mixing(coefficients: list[CoefficientPrior], names: tuple[str, ...]) -> Floats:

@@ -21,7 +21,7 @@ from quadmix.posterior.interface import Posterior
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.names import effect_names, scale_names, with_means
 from quadmix.priors.resolve import ModelPriors
-from quadmix.priors.structures.kinds import StructuredPrior
+from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 
 

@@ -10,7 +10,7 @@ from quadmix.design.request import check_context
 from quadmix.disk import reading
 from quadmix.errors import DataError
 from quadmix.fitting.rebuild import fitted_problem
-from quadmix.priors.structures.kinds import with_rhos
+from quadmix.priors.structures.on_levels import with_rhos
 from quadmix.progress import as_work
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record

@@ -31,7 +31,7 @@ from quadmix.priors.names import sigma_names
 from quadmix.priors.resolve import ModelPriors
 from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.priors.structures.intrinsic import Precision
-from quadmix.priors.structures.kinds import StructuredPrior
+from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.results.record import Record
 from quadmix.saved.values import Document
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows

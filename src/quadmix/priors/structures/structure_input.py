@@ -123,7 +123,7 @@ def _name(labels: pd.Index | None, position: int) -> str:
     return str(position) if labels is None else shown(labels[position])
 
 
-def check_covariance(matrix: Floats, labels: pd.Index | None) -> None:
+def check_semidefinite(matrix: Floats, labels: pd.Index | None) -> None:
     """Raises unless a symmetric matrix is positive semidefinite, up to rounding, and not zero."""
     variances = matrix.diagonal()
     if variances.min() < 0 or variances.max() == 0:
