@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
-from quadmix.design.coding.evaluation import Scope, blaming, literal, options_of
+from quadmix.design.coding.evaluation import Scope, literal, options_of
+from quadmix.design.coding.operations import blaming
 from quadmix.design.fixed_columns import Block, Columns
 from quadmix.errors import DataError, FormulaError
 from quadmix.formula import formulaic_adapter, limits

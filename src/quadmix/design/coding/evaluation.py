@@ -1,9 +1,7 @@
 """The value of an expression on the rows of a table, found by walking its checked tree."""
 
 import ast
-import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,10 +10,20 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
+from quadmix.design.coding.operations import (
+    OPERATORS,
+    apply,
+    as_floats,
+    as_objects,
+    blaming,
+    called,
+    compare,
+    defined,
+)
 from quadmix.design.coding.relabelling import relabel
 from quadmix.design.frames.labels import Labels, cross, locate, plain, refuse_new, to_labels
-from quadmix.design.frames.used_columns import Column, Table, not_numbers
-from quadmix.errors import DataError, FormulaError, QuadmixError
+from quadmix.design.frames.used_columns import Column, Table
+from quadmix.errors import DataError, FormulaError
 from quadmix.formula.expressions import (
     check_calls,
     contrast_of,
@@ -29,30 +37,7 @@ from quadmix.formula.intervals import Intervals
 from quadmix.formula.transforms import TRANSFORMS, Basis, State
 from quadmix.wording import count_of, shown
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
-    **{ast.FloorDiv: np.floor_divide, ast.Mod: np.mod, ast.UAdd: np.positive, ast.USub: np.negative},
-    **{
-        ast.BitAnd: np.logical_and,
-        ast.BitOr: np.logical_or,
-        ast.Invert: np.logical_not,
-    },
-    **{ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le},
-    **{ast.Gt: operator.gt, ast.GtE: operator.ge},
-}
 _BOOLEANS = pd.Index([False, True])
-
-
-@contextmanager
-def blaming(text: str, error: type[QuadmixError] = FormulaError) -> Iterator[None]:
-    """Report a failure of NumPy or formulaic as a fault of the term `text`."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except QuadmixError:
-        raise
-    except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as cause:
-        raise error(f"Cannot compute {shown(text)}: {str(cause).rstrip('.')}.") from cause
 
 
 def literal(node: ast.expr) -> Any:
@@ -80,19 +65,6 @@ def literal(node: ast.expr) -> Any:
 def options_of(call: ast.Call, skip: int) -> tuple[list[Any], dict[str, Any]]:
     """The literal arguments of a call, after the first `skip`."""
     return [literal(node) for node in call.args[skip:]], {str(k.arg): literal(k.value) for k in call.keywords}
-
-
-def called(
-    name: str, function: Callable[..., Any], arguments: Sequence[Any], options: Mapping[str, Any]
-) -> Any:
-    """Call the function behind `name`. An option such as include.lowest has an underscore in Python."""
-    try:
-        return function(*arguments, **{key.replace(".", "_"): value for key, value in options.items()})
-    except TypeError as error:
-        _, found, complaint = str(error).partition("()")
-        if not found:
-            raise
-        raise ValueError(f"{name}(){complaint}") from None
 
 
 @dataclass(frozen=True)
@@ -174,7 +146,7 @@ class Scope:
     def _finite(self, text: str) -> Floats | Basis:
         value = self._raw(text)
         with blaming(text):
-            values = value.values if isinstance(value, Basis) else self._spread(_floats(value, text))
+            values = value.values if isinstance(value, Basis) else self._spread(as_floats(value, text))
         bad = ~np.isfinite(values)
         if bad.any():
             rows = np.asarray(np.atleast_2d(bad).any(axis=0))
@@ -213,12 +185,12 @@ class Scope:
                     return self.labels(name)
                 return self.numbers(name) != 0 if kind == "booleans" else self.numbers(name)
             case ast.BinOp(left, op, right):
-                return _apply(_OPERATORS[type(op)], self._floats(left), self._floats(right))
+                return apply(OPERATORS[type(op)], self._floats(left), self._floats(right))
             case ast.UnaryOp(sign, operand):
-                return _apply(_OPERATORS[type(sign)], self._floats(operand))
+                return apply(OPERATORS[type(sign)], self._floats(operand))
             case ast.Compare(left, ops, others):
                 sides = [self.walk(side) for side in (left, *others)]
-                tests = [_compare(op, a, b) for op, a, b in zip(ops, sides, sides[1:], strict=False)]
+                tests = [compare(op, a, b) for op, a, b in zip(ops, sides, sides[1:], strict=False)]
                 return np.logical_and.reduce(np.broadcast_arrays(*tests))
             case ast.Call():
                 return self._call(function_of(node) or "", node)
@@ -226,7 +198,7 @@ class Scope:
 
     def _floats(self, node: ast.expr) -> Any:
         value = self.walk(node)
-        return _floats(value, unquote(ast.unparse(node)) if isinstance(value, Labels) else "")
+        return as_floats(value, unquote(ast.unparse(node)) if isinstance(value, Labels) else "")
 
     def _call(self, name: str, node: ast.Call) -> Any:
         if name in self.context:
@@ -262,14 +234,14 @@ class Scope:
             str(k.arg): k.value.value if isinstance(k.value, ast.Constant) else self._floats(k.value)
             for k in node.keywords
         }
-        return called(name, partial(_apply, function), [*map(self._floats, node.args)], options)
+        return called(name, partial(apply, function), [*map(self._floats, node.args)], options)
 
     def _choose(self, text: str, /, test: ast.expr, yes: ast.expr, no: ast.expr) -> Any:
-        condition, sides = _defined(self._floats(test)), [self.walk(yes), self.walk(no)]
+        condition, sides = defined(self._floats(test)), [self.walk(yes), self.walk(no)]
         if all(isinstance(side, Labels | str) for side in sides):
-            return self._as_labels(np.where(self._spread(condition), *map(_objects, sides)), text)
+            return self._as_labels(np.where(self._spread(condition), *map(as_objects, sides)), text)
         if not all(map(_is_boolean, sides)):
-            sides = [_floats(side, text) for side in sides]
+            sides = [as_floats(side, text) for side in sides]
         return np.where(condition, *sides)
 
     def _factor(self, node: ast.Call) -> Labels:
@@ -338,52 +310,3 @@ def _interval_labels(intervals: Intervals) -> Labels:
     return to_labels(
         pd.Series(pd.Categorical.from_codes(intervals.codes, pd.Index(intervals.labels), ordered=True))
     ).observed()
-
-
-def _floats(value: Any, name: str) -> Any:
-    """Floats throughout, so that nothing wraps round and `9**9**9` is merely infinite."""
-    if isinstance(value, Labels):
-        raise not_numbers(name, value.levels, "dates" if value.levels.dtype.kind == "M" else "text")
-    if not isinstance(value, np.ndarray | np.generic | int | float):
-        what = "a term of several columns" if isinstance(value, Basis) else shown(value)
-        raise ValueError(f"{what} cannot be used as a number")
-    return np.asarray(value, dtype=np.float64)
-
-
-def _defined(value: Any) -> Any:
-    if np.isnan(value).any():
-        raise ValueError("a value under test is undefined in some rows. Remove those rows")
-    return value
-
-
-def _apply(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
-    if function in (np.logical_and, np.logical_or, np.logical_not):
-        arguments = tuple(map(_defined, arguments))
-    return function(*arguments, **options)
-
-
-def _objects(value: Labels | str) -> Any:
-    return value.levels.to_numpy(dtype=object)[value.codes] if isinstance(value, Labels) else value
-
-
-def _compare(op: ast.cmpop, left: Any, right: Any) -> Any:
-    if isinstance(op, ast.In | ast.NotIn):
-        if not isinstance(right, list):
-            raise ValueError("'in' needs a list on its right")
-        found = np.False_
-        for item in right:
-            found = found | _compare(ast.Eq(), left, item)
-        return found if isinstance(op, ast.In) else ~found
-    test = _OPERATORS[type(op)]
-    if not isinstance(left, Labels) and not isinstance(right, Labels):
-        return test(_defined(_floats(left, "")), _defined(_floats(right, "")))
-    labels, other = (left, right) if isinstance(left, Labels) else (right, left)
-    if not isinstance(other, Labels | str):
-        raise ValueError("it compares text with a number. Put the label in quotes, or convert the column")
-    if labels.levels.dtype.kind != "M" and not isinstance(op, ast.Eq | ast.NotEq):
-        raise ValueError("labels can be compared only with ==, != and in")
-    if isinstance(other, Labels):
-        return test(_objects(left), _objects(right))
-    return np.asarray(test(labels.levels, other) if labels is left else test(other, labels.levels))[
-        labels.codes
-    ]

@@ -9,8 +9,9 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.coding.contrasts import Numeric
-from quadmix.design.coding.evaluation import Scope, blaming
+from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.members import members_of
+from quadmix.design.coding.operations import blaming
 from quadmix.design.frames.labels import Labels, Levels, joined, texts
 from quadmix.errors import FormulaError
 from quadmix.formula.algebra import Product

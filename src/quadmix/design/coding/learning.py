@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 from quadmix.design.coding.curves import learn_smooth
-from quadmix.design.coding.evaluation import Scope, blaming, called, options_of
+from quadmix.design.coding.evaluation import Scope, options_of
 from quadmix.design.coding.findings import Findings, check_row_by_row, combinations
+from quadmix.design.coding.operations import blaming, called
 from quadmix.design.coding.relabelling import RELABELLINGS
 from quadmix.design.request import Request
 from quadmix.errors import DataError, FormulaError
