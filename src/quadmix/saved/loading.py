@@ -14,8 +14,7 @@ from quadmix.priors.structures.on_levels import with_rhos
 from quadmix.progress import as_work
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
-from quadmix.saved import container, format_1, model_schema, posterior_schema
-from quadmix.saved.column_schema import read_columns
+from quadmix.saved import container, data_schema, format_1, model_schema, posterior_schema, prior_schema
 from quadmix.saved.saving import VERSION, file_name
 from quadmix.saved.values import Document, unpack
 
@@ -73,11 +72,11 @@ def read_record(
 def _record(document: Document, context: Mapping[str, Callable[..., Any]], name: str) -> Record:
     family = model_schema.read_family(document["family"], name)
     encoder = model_schema.read_coding(document, family, context)
-    structures, structured = model_schema.read_structures(document["terms"], encoder.terms)
+    structures, structured = prior_schema.read_structures(document["terms"], encoder.terms)
     encoder = replace(encoder, terms=with_rhos(encoder.terms, structured))
-    rows, index, statistics = model_schema.read_data(document, encoder, structured)
-    report, moments, binary = model_schema.read_summaries(document["summaries"])
-    priors = model_schema.read_priors(
+    rows, index, statistics = data_schema.read_data(document, encoder, structured)
+    report, moments, binary = data_schema.read_summaries(document["summaries"])
+    priors = prior_schema.read_priors(
         document["priors"], expansion_of(family, encoder.fixed_names, encoder.terms), family
     )
     stored = document["posterior"]
@@ -102,6 +101,6 @@ def _record(document: Document, context: Mapping[str, Callable[..., Any]], name:
         refinements,
         statistics,
         model_schema.read_weighting(document),
-        read_columns(document.get("columns"), encoder, rows),
+        data_schema.read_columns(document.get("columns"), encoder, rows),
         None if (warned := document.get("warnings")) is None else tuple(map(str, warned)),
     )

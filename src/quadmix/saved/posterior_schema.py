@@ -17,8 +17,7 @@ from quadmix.posterior.node_store import NodeStore
 from quadmix.posterior.skewed import SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
-from quadmix.saved.model_schema import agree
-from quadmix.saved.values import Document
+from quadmix.saved.values import Document, agree
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows

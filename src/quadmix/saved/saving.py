@@ -6,7 +6,7 @@ from quadmix.errors import QuadmixError
 from quadmix.posterior.mixture import Mixture
 from quadmix.results.record import Record
 from quadmix.saved import container, model_schema, posterior_schema
-from quadmix.saved.column_schema import write_columns
+from quadmix.saved.data_schema import write_columns
 from quadmix.saved.values import Document
 
 # Raise this when a key of a released document changes or takes a new meaning; a test watches the keys.

@@ -166,3 +166,9 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         pd.Categorical.from_codes(codes, categories, ordered), name=name
     ),
 }
+
+
+def agree(what: str, *sizes: object) -> None:
+    """A checksum shows that a file is as it was written, not that its parts belong together."""
+    if len(set(sizes)) > 1:
+        raise ValueError(f"its parts disagree on the number of {what}")
