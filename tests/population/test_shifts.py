@@ -10,14 +10,14 @@ from quadmix.population.shifts import (
     BY_LINK,
     Cause,
     Margin,
-    Softmax,
+    MultinomialLogit,
     Unmet,
     find_shifts,
     shifted,
     totals_and_slopes,
 )
 
-OUTCOMES = {**BY_LINK, "softmax": Softmax(), "ordinal": BY_LINK["logit"]}
+OUTCOMES = {**BY_LINK, "softmax": MultinomialLogit(), "ordinal": BY_LINK["logit"]}
 MEANS = {
     "identity": lambda eta: eta,
     "log": np.exp,

@@ -13,7 +13,7 @@ from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.findings import describe, terms_of
 from quadmix.design.coding.learning import learn_states
 from quadmix.design.coding.planning import plan_encoder
-from quadmix.design.coding.slips import announce, check_rows, warn_of_frequencies
+from quadmix.design.coding.slips import check_rows, warn_of_frequencies, warn_of_slips
 from quadmix.design.frames.conversion import as_frame, warn_of_order
 from quadmix.design.frames.held_columns import Held
 from quadmix.design.frames.labels import Labels, compress
@@ -76,7 +76,7 @@ def build(
     encoder = plan_encoder(request, table.kinds, states, found)
     labelled = {sources: Labels(scope.crossed(sources)[0], found.group_levels(sources)) for sources in groups}
     encoded = encoder.replay(scope, range(len(encoder.terms)), outcome=True, labelled=labelled)
-    announce(encoder, report, frame.dtypes)
+    warn_of_slips(encoder, report, frame.dtypes)
     warn_of_order(given, frame.index)
     rows = encoded.rows
     warn_of_frequencies(rows)

@@ -10,7 +10,7 @@ That is the minimum of a convex function, Σ N G(η + d) − Σ T d + Σ λ d² 
 | Outcome | `outcome` | `predictors` |
 |---|---|---|
 | One predictor a cell; raking is "log" | `BY_LINK[name of the link]` | (cells, draws) |
-| K categories | `Softmax()` | (cells, K, draws), −∞ where one is unavailable |
+| K categories | `MultinomialLogit()` | (cells, K, draws), −∞ where one is unavailable |
 | Ordered categories | `BY_LINK[...]` | (cells, K − 1, draws) for the cumulative probabilities |
 
 Cumulative probabilities are separate problems. Their totals keep the order of the targets, but within a cell
@@ -27,13 +27,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
+from quadmix.population.newton.constraints import FAR, Constraints
 from quadmix.population.newton.crossings import ROUGH_ERROR, Crossings, Totals
-from quadmix.population.newton.expectations import BY_LINK, Expectation, Softmax
+from quadmix.population.newton.expectations import BY_LINK, Expectation, MultinomialLogit
 from quadmix.population.newton.iteration import cold_start, newton, warm_start
-from quadmix.population.newton.known_totals import FAR, KnownTotals
 from quadmix.population.newton.unmet import Cause, Unmet, plain_fault
 
-__all__ = ["BY_LINK", "Cause", "Margin", "Softmax", "Unmet", "find_shifts", "shifted", "totals_and_slopes"]
+__all__ = [
+    "BY_LINK",
+    "Cause",
+    "Margin",
+    "MultinomialLogit",
+    "Unmet",
+    "find_shifts",
+    "shifted",
+    "totals_and_slopes",
+]
 
 _TOLERANCE = 6e-11  # with the error that the expansions are allowed, 1e-10
 _ROUGH = 1e-3  # for the typical draw, which only gives a start
@@ -69,7 +78,7 @@ def find_shifts(
     `counts` is (cells,), or (cells, draws) for an uncertain census. Predictors may be in single precision.
     If `rough`, so is the arithmetic on the cells: that is for chances, which then meet targets to about 1e-5.
     A shift is 0 where there is no target, and ±∞ for a target of nobody or everybody: add them with
-    `shifted`. Only the sum over margins is unique, and under `Softmax` only the differences of categories.
+    `shifted`. Only the sum over margins is unique, and with categories only their differences.
 
     Exact targets must agree to that precision wherever they imply the same total, as those of all the
     categories of an area do, or of two margins: reconcile rounded figures first. A soft target's equation is
@@ -139,7 +148,7 @@ def totals_and_slopes(
 
 def _solve(totals: Totals, targets: Floats, penalty: Floats, tolerance: float) -> Floats:
     outcome, crossings = totals.outcome, totals.crossings
-    known = KnownTotals.of(outcome, targets, penalty, crossings.collect(totals.people)[:, None])
+    known = Constraints.of(outcome, targets, penalty, crossings.collect(totals.people)[:, None])
     if outcome.pools or targets.shape[2] == 1:
         if fault := plain_fault(totals, known, 0):
             raise fault

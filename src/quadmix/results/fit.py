@@ -30,8 +30,8 @@ from quadmix.results.prediction.predict import predict, sample_predictions, to_p
 from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners
 from quadmix.results.record import Record
+from quadmix.results.small_areas.finite_population import finite_population
 from quadmix.results.small_areas.indicators import indicators
-from quadmix.results.small_areas.membership import finite_population
 from quadmix.saved.saving import save
 
 

@@ -61,7 +61,7 @@ def _recoded(codes: Ints, positions: Ints) -> Ints:
     return codes if np.array_equal(positions, np.arange(len(positions))) else positions.take(codes)
 
 
-def extend(variable: str, found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
+def locate_with_new(variable: str, found: pd.Index, known: pd.Index) -> tuple[Ints, pd.Index]:
     """The position of each label among the known ones followed by the new ones; and the new ones."""
     positions, new = _append(found, known)
     if len(new) and (near := near_matches(new, known)):
@@ -74,7 +74,7 @@ def extend(variable: str, found: pd.Index, known: pd.Index) -> tuple[Ints, pd.In
 
 def check_tested(variable: str, found: pd.Index, known: pd.Index, tested: Sequence[str]) -> None:
     """New labels in place of one that the formula tests for are probably that one under another name."""
-    new = extend(variable, found, known)[1]
+    new = locate_with_new(variable, found, known)[1]
     if len(new) and (gone := [label for label in tested if label in known and label not in found]):
         warn(
             f"The formula tests {shown(plain_name(variable))} for {listing(gone)}, which the new data lack. "
@@ -124,7 +124,7 @@ def group_codes(term: Term, sources: Sequence[str], labels: Labels, closed: bool
     if others or closed:
         positions, new = _append(labels.levels, term.levels)
     else:
-        positions, new = extend(source, labels.levels, term.levels)
+        positions, new = locate_with_new(source, labels.levels, term.levels)
         _refuse_strangers(source, labels.levels, new, term.levels)
     if closed and len(new):
         remedy = (
@@ -142,7 +142,7 @@ def combined(scope: Scope, sources: tuple[str, ...], levels: Mapping[str, pd.Ind
     names = []
     for source in sources:
         part, known = scope.labels(source), levels[source]
-        positions, new = extend(source, part.levels, known)
+        positions, new = locate_with_new(source, part.levels, known)
         if not closed:
             _refuse_strangers(source, part.levels, new, known)
         names.append(

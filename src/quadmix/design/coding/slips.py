@@ -84,7 +84,7 @@ def _check_tested(column: str, label: str, levels: Levels) -> None:
     warn(f"{absent} {closest(label, map(str, known[:1000]))}Its labels are {listing(known)}.")
 
 
-def announce(encoder: Encoder, report: RowReport, dtypes: "pd.Series[Any]") -> None:
+def warn_of_slips(encoder: Encoder, report: RowReport, dtypes: "pd.Series[Any]") -> None:
     """Warn of rows and factors that were left out, and of labels that look like slips."""
     outcome = encoder.outcome_column
     if (

@@ -10,7 +10,7 @@ import pandas as pd
 from quadmix.design.build import in_use
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.coding.slips import announce
+from quadmix.design.coding.slips import warn_of_slips
 from quadmix.design.origins.products import Moments, Origins, find_origins, predictor_moments
 from quadmix.design.partitioned.passes import Answers, Questions, learn_in_passes
 from quadmix.design.request import GivenLevels, Request
@@ -92,7 +92,7 @@ def build_partitioned(
         return list(dask.compute(*(shared(partition) for partition in partitions)))
 
     encoder, report = learn_in_passes(request, ask)
-    announce(encoder, report, data.dtypes)
+    warn_of_slips(encoder, report, data.dtypes)
     read = PartitionReader(request, encoder)
 
     def measure(predictors: list[str]) -> list[Moments]:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix, totals
 from quadmix.design.frames.labels import cross
-from quadmix.population.newton.expectations import Expectation, Local
+from quadmix.population.newton.expectations import Expectation, Linearised
 
 _TILE = 1 << 15  # numbers
 _FEWEST_ROWS = 512  # of a tile, if a crossing has so many: sums over fewer are mostly overhead
@@ -118,7 +118,7 @@ class Totals:
         terms = sum(1 for _ in outcome.terms(np.zeros((size, 1, 1), self._kind)))
         self._sums, self._started = np.zeros((terms, crossings.count, draws)), False
 
-    def at(self, shifts: Floats) -> Local:
+    def at(self, shifts: Floats) -> Linearised:
         """The totals and their Jacobians at the crossings' `shifts`."""
         stale = np.ones(self._sums.shape[1:], dtype=bool)
         if self._started:

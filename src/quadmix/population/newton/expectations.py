@@ -18,7 +18,7 @@ from quadmix.arrays import Floats
 _LARGEST_LOG = 600.0  # exp() of this can still be multiplied by a count
 
 
-class Local(NamedTuple):
+class Linearised(NamedTuple):
     """The weighted totals of groups of cells at some shift."""
 
     totals: Floats  # (groups, D, draws)
@@ -51,7 +51,7 @@ class Expectation(ABC):
         """
 
     @abstractmethod
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         """The totals a `step` (groups, D, draws) from where the `sums` (terms, groups, draws) were taken."""
 
 
@@ -71,7 +71,7 @@ class Linear(Expectation):
     def terms(self, eta: Floats) -> Iterator[Floats]:
         yield eta[0]
 
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         slope = np.broadcast_to(people, sums[0].shape)
         return _single(sums[0] + slope * step[:, 0], slope, np.zeros(slope.shape))
 
@@ -91,15 +91,15 @@ class LogLinear(Expectation):
     def terms(self, eta: Floats) -> Iterator[Floats]:
         yield np.exp(np.minimum(eta[0], _LARGEST_LOG, out=eta[0]), out=eta[0])
 
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         totals = sums[0] * np.exp(step[:, 0].clip(max=50.0))
         # Only terms that overflowed or underflowed spoil the product.
         spoilt = (np.abs(step[:, 0]) > 50) | ((sums[0] > 1e200) & (step[:, 0] != 0))
         return _single(totals, totals, spoilt.astype(float))
 
 
-def _single(totals: Floats, slope: Floats, error: Floats) -> Local:
-    return Local(totals[:, None], slope[:, None, None], error)
+def _single(totals: Floats, slope: Floats, error: Floats) -> Linearised:
+    return Linearised(totals[:, None], slope[:, None, None], error)
 
 
 def _taylor(derivatives: Floats, step: Floats) -> tuple[Floats, Floats, Floats]:
@@ -154,7 +154,7 @@ class Logistic(Expectation):
         for _ in range(_order(eta) - 2):
             yield np.multiply(power, chance, out=power)
 
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         # |μ⁽⁴⁾| and |μ⁽⁶⁾| ≤ 1.2 μ, and within the steps that pass the bound μ grows by less than a sixth.
         totals, slope, lacking = _taylor(_derivatives(self._DERIVATIVES, sums), step[:, 0])
         return _single(totals, slope.clip(min=0.0), 1.4 * lacking)
@@ -192,13 +192,13 @@ class NormalOgive(Expectation):
         for _ in range(_order(eta) - 2):
             yield np.multiply(term, finite, out=term)
 
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         # |Φ⁽⁴⁾| and |Φ⁽⁶⁾| ≤ 2.31 everywhere.
         totals, slope, lacking = _taylor(_derivatives(self._DERIVATIVES, sums), step[:, 0])
         return _single(totals, slope.clip(min=0.0), 2.31 * lacking * people / (sums[0] + 1e-300))
 
 
-class Softmax(Expectation):
+class MultinomialLogit(Expectation):
     """μ_k = exp(η_k) / Σ exp(η). A predictor of −∞ marks a category that the cell cannot choose."""
 
     sums_to_one = True
@@ -222,7 +222,7 @@ class Softmax(Expectation):
         for first, second in combinations(chances, 2):
             yield np.multiply(first, second, out=product)
 
-    def near(self, sums: Floats, people: Floats, step: Floats) -> Local:
+    def near(self, sums: Floats, people: Floats, step: Floats) -> Linearised:
         groups, size, draws = step.shape
         jacobian = np.zeros((groups, size, size, draws))
         # The rows sum to zero, which gives the diagonal without cancellation.
@@ -233,7 +233,7 @@ class Softmax(Expectation):
         totals = sums[:size].swapaxes(0, 1) + times(jacobian, step)
         # Along a step whose entries span r, |μ_k″| ≤ r² μ_k, and μ_k changes by a factor of exp(r) at most.
         span = np.ptp(step, axis=1)
-        return Local(totals, jacobian, span * span * (0.5 + span))
+        return Linearised(totals, jacobian, span * span * (0.5 + span))
 
 
 def times(blocks: Floats, vectors: Floats) -> Floats:

@@ -9,9 +9,9 @@ ends at their least-squares compromise.
 import numpy as np
 
 from quadmix.arrays import Floats
+from quadmix.population.newton.constraints import Constraints
 from quadmix.population.newton.crossings import Crossings, sum_by
 from quadmix.population.newton.expectations import times
-from quadmix.population.newton.known_totals import KnownTotals
 
 _RIDGE = 1e-13  # of a total, so that an area whose cells are all saturated takes a long but finite step
 _PRECONDITIONER_RIDGE = 1e-8
@@ -22,7 +22,7 @@ _MOST_PRODUCTS = 500
 class Hessian:
     """The objective's second derivatives in the free shifts, from the crossings' Jacobians."""
 
-    def __init__(self, crossings: Crossings, known: KnownTotals, jacobians: Floats, totals: Floats) -> None:
+    def __init__(self, crossings: Crossings, known: Constraints, jacobians: Floats, totals: Floats) -> None:
         self._free, diagonal = known.free, np.arange(known.free.shape[1])
         self._blocks = crossings.collect(jacobians) * (known.free[:, None] & known.free[:, :, None])
         self._blocks[:, diagonal, diagonal] += known.penalty * known.free

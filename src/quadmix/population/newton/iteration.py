@@ -9,9 +9,9 @@ That has no guarantee, nor has the probit, so a step that overshoots is halved.
 import numpy as np
 
 from quadmix.arrays import Floats
+from quadmix.population.newton.constraints import Constraints
 from quadmix.population.newton.crossings import Totals, linear_totals, sum_by
 from quadmix.population.newton.hessian import Hessian
-from quadmix.population.newton.known_totals import KnownTotals
 from quadmix.population.newton.unmet import diagnosis
 
 _MOST_STEPS = 300
@@ -19,7 +19,7 @@ _PATIENCE = 40  # steps without progress
 _LONGEST = 30.0  # move of a start, on the scale of the predictors
 
 
-def newton(totals: Totals, known: KnownTotals, shifts: Floats, tolerance: float) -> Floats:
+def newton(totals: Totals, known: Constraints, shifts: Floats, tolerance: float) -> Floats:
     """Shifts that meet every target within the relative `tolerance`. Otherwise it raises `Unmet`."""
     outcome, crossings = totals.outcome, totals.crossings
     # The areas of a single margin are separate problems, each with its own step length.
@@ -65,7 +65,7 @@ def _magnitudes(totals: Totals) -> Floats:
     return crossings.collect(sum_by(crossings.of_cell, parts, crossings.count))
 
 
-def cold_start(totals: Totals, known: KnownTotals) -> Floats:
+def cold_start(totals: Totals, known: Constraints) -> Floats:
     """Margin by margin, the shifts that would be right if an area's cells were alike: a round of raking."""
     outcome, crossings, shifts = totals.outcome, totals.crossings, known.pinned.copy()
     people = crossings.collect(totals.people)[:, None]
@@ -82,7 +82,7 @@ def cold_start(totals: Totals, known: KnownTotals) -> Floats:
     return shifts
 
 
-def warm_start(totals: Totals, known: KnownTotals, typical: Floats, shifts: Floats) -> Floats:
+def warm_start(totals: Totals, known: Constraints, typical: Floats, shifts: Floats) -> Floats:
     """One Newton step for every draw, with the Jacobians of a `typical` draw whose `shifts` are known.
 
     It costs one weighted sum of the predictors, and is exact for whatever moves an area's cells alike.

@@ -7,10 +7,10 @@ import numpy as np
 
 from quadmix.arrays import Bools, Floats
 from quadmix.errors import DataError
+from quadmix.population.newton.constraints import Constraints
 from quadmix.population.newton.crossings import Totals, sum_by
 from quadmix.population.newton.expectations import Expectation
 from quadmix.population.newton.hessian import Hessian
-from quadmix.population.newton.known_totals import KnownTotals
 
 _SLACK = 5e-11
 
@@ -44,9 +44,9 @@ class Unmet(DataError):
 class _Draw:
     """One draw's problem. Its arrays keep a last axis of length one."""
 
-    def __init__(self, totals: Totals, known: KnownTotals, draw: int) -> None:
+    def __init__(self, totals: Totals, known: Constraints, draw: int) -> None:
         self.outcome, self.crossings, self.draw = totals.outcome, totals.crossings, draw
-        self.known = KnownTotals(*(getattr(known, field.name)[..., [draw]] for field in fields(known)))
+        self.known = Constraints(*(getattr(known, field.name)[..., [draw]] for field in fields(known)))
         self.eta = totals.predictors[..., [draw]].astype(float)
         self.counts = totals.counts[:, None, [min(draw, totals.counts.shape[1] - 1)]]
 
@@ -119,7 +119,7 @@ def _extremes(outcome: Expectation, eta: Floats) -> tuple[Floats, Floats]:
     return np.where(eta == np.inf, high, low), np.where(eta == -np.inf, low, high)
 
 
-def plain_fault(totals: Totals, known: KnownTotals, draw: int) -> Unmet | None:
+def plain_fault(totals: Totals, known: Constraints, draw: int) -> Unmet | None:
     """A fault that shows without a search."""
     one = _Draw(totals, known, draw)
     found = one.outside(one.eta, Cause.EMPTY, Cause.OUT_OF_RANGE)
@@ -134,7 +134,7 @@ def plain_fault(totals: Totals, known: KnownTotals, draw: int) -> Unmet | None:
     return found
 
 
-def diagnosis(totals: Totals, known: KnownTotals, draw: int, misses: Floats, ways: list[Floats]) -> Unmet:
+def diagnosis(totals: Totals, known: Constraints, draw: int, misses: Floats, ways: list[Floats]) -> Unmet:
     """The fault of a search that ended with these `misses`. It was heading along one of `ways`."""
     one = _Draw(totals, known, draw)
     if found := plain_fault(totals, known, draw) or one.contradiction():

@@ -25,7 +25,7 @@ from quadmix.results.prediction.census import read_areas
 from quadmix.results.prediction.draw_tables import category_axis, trials_of
 from quadmix.results.prediction.forecasts import with_new_times
 from quadmix.results.prediction.newdata import check_new_levels, read_rows
-from quadmix.results.prediction.shares import sum_over_cells, unguided
+from quadmix.results.prediction.shares import plain_estimates, sum_over_cells
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 from quadmix.wording import listing, shown
@@ -111,7 +111,7 @@ class Averaged:
         draws = (draws[later] - draws[later - later % count] if changes else draws).reshape(
             -1, draws.shape[-1]
         )
-        return unguided(self.record.family.link_function, draws, probabilities)
+        return plain_estimates(self.record.family.link_function, draws, probabilities)
 
     def _cells(self, values: Any, count: int, changes: bool) -> Cells:
         """Under the identity link, the group terms that lack the predictor cancel in a change."""

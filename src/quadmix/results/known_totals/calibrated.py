@@ -13,10 +13,10 @@ from quadmix.design.rows import Indexed
 from quadmix.errors import QuadmixError, kept_warnings, warn
 from quadmix.progress import as_work
 from quadmix.results.estimates import as_table, by_category, cuts
+from quadmix.results.known_totals.census_margins import CensusMargins
 from quadmix.results.known_totals.drawn_shifts import DrawnShifts
 from quadmix.results.known_totals.extension import Census, extend, new_column
 from quadmix.results.known_totals.linear_shifts import LinearShifts
-from quadmix.results.known_totals.margins import Margins
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
 from quadmix.results.known_totals.shifted_estimates import calibrated_areas, calibrated_rows, shift_estimates
 from quadmix.results.known_totals.targets import read_targets
@@ -231,7 +231,9 @@ def calibrate(
         wanted = read_targets(record.family, targets, se, column_names(table), binary=record.binary_outcome)
         cells = read_census(record, census, None, weights, new_levels, factors)
         is_linear = record.family.link_function.is_identity and cells.uncertain is None
-        calibration = (LinearShifts if is_linear else DrawnShifts)(cells, *Margins.of(wanted, cells, table))
+        calibration = (LinearShifts if is_linear else DrawnShifts)(
+            cells, *CensusMargins.of(wanted, cells, table)
+        )
         _warn_of_units(calibration)
     counts = weights if isinstance(weights, str) else None
     return Calibrated(calibration, factors, counts, isinstance(targets, list | tuple), warned)

@@ -13,10 +13,18 @@ import numpy as np
 from quadmix.arrays import Floats, Ints, totals
 from quadmix.errors import QuadmixError
 from quadmix.population.newton.crossings import sum_by
-from quadmix.population.shifts import BY_LINK, Margin, Softmax, Unmet, find_shifts, shifted, totals_and_slopes
+from quadmix.population.shifts import (
+    BY_LINK,
+    Margin,
+    MultinomialLogit,
+    Unmet,
+    find_shifts,
+    shifted,
+    totals_and_slopes,
+)
 from quadmix.progress import report
 from quadmix.results.estimates import MAX_DRAWN_NUMBERS, cuts
-from quadmix.results.known_totals.margins import Margins, some_areas
+from quadmix.results.known_totals.census_margins import CensusMargins, some_areas
 from quadmix.results.known_totals.shifted_cells import Calibration, target_errors, to_shift
 from quadmix.results.known_totals.windows import Replay
 from quadmix.results.prediction.adjustments import MOST_IN_DOUBLE
@@ -46,10 +54,12 @@ class _Job(NamedTuple):
 class DrawnShifts(Calibration):
     """It holds the distinct cells that have a target, sorted by the areas of the first margin."""
 
-    def __init__(self, census: CodedCensus, margins: Margins, codes: Ints) -> None:
+    def __init__(self, census: CodedCensus, margins: CensusMargins, codes: Ints) -> None:
         super().__init__(census.cells.record, margins)
         family, uncertain = self.record.family, census.uncertain
-        self._outcome = BY_LINK[family.link_function.name] if family.categories is None else Softmax()
+        self._outcome = (
+            BY_LINK[family.link_function.name] if family.categories is None else MultinomialLogit()
+        )
         self._size = margins.targets[0].values.shape[1]
         positions, inverse = census.cells.distinct(codes, None if uncertain is None else uncertain.kinds)
         counts = totals(inverse, census.shares)

@@ -19,7 +19,7 @@ from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.posterior.mixture_quantiles import mixture_quantiles
 from quadmix.progress import batches
 from quadmix.results.estimates import estimates
-from quadmix.results.known_totals.margins import Margins
+from quadmix.results.known_totals.census_margins import CensusMargins
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts, target_errors
 from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.simulation import Simulation
@@ -36,7 +36,7 @@ NewLevels = tuple[pd.Index | None, ...]
 class LinearShifts(Calibration):
     """The areas of all margins are numbered in one sequence."""
 
-    def __init__(self, census: CodedCensus, margins: Margins, codes: Ints) -> None:
+    def __init__(self, census: CodedCensus, margins: CensusMargins, codes: Ints) -> None:
         super().__init__(census.cells.record, margins)
         targets, cells = margins.targets, census.cells
         self._starts = np.cumsum([0, *map(len, targets)])
@@ -113,7 +113,7 @@ class LinearShifts(Calibration):
             combinations, errors = self._combinations(rows.take(part), new_levels, loadings[part])
             noise = np.asarray((errors * errors).sum(axis=1))
             values[part] = (
-                _with_noise(posterior, combinations, noise, probabilities)
+                _noisy_estimates(posterior, combinations, noise, probabilities)
                 if noise.any()
                 else estimates(posterior, combinations, probabilities)
             )
@@ -187,7 +187,7 @@ def _stacked(parts: list[Combinations]) -> Combinations:
     )
 
 
-def _with_noise(
+def _noisy_estimates(
     posterior: Posterior, combinations: Combinations, noise: Floats, probabilities: Floats
 ) -> Floats:
     """As `estimates`, after adding normal noise of a known variance to each combination."""

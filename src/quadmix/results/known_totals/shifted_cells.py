@@ -14,8 +14,8 @@ from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.links import Cumulative, Link
-from quadmix.population.shifts import Softmax, shifted
-from quadmix.results.known_totals.margins import Margins
+from quadmix.population.shifts import MultinomialLogit, shifted
+from quadmix.results.known_totals.census_margins import CensusMargins
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 
@@ -25,7 +25,7 @@ _PROBE = 8, 20_161_108  # the count and seed of the draws that try the targets
 class Calibration(ABC):
     """Known totals, and the shifts that meet them in any draws of one fit."""
 
-    def __init__(self, record: Record, margins: Margins) -> None:
+    def __init__(self, record: Record, margins: CensusMargins) -> None:
         self.record, self.margins = record, margins
         self._solved: dict[tuple[int, int | None], list[Floats]] = {}
 
@@ -69,7 +69,7 @@ def to_shift(link: Link, predictors: Floats) -> Floats:
 def _as_predictors(link: Link, values: Floats) -> Floats:
     if not isinstance(link, Cumulative):
         return values if values.shape[1] > 1 else values[:, 0]
-    at_least = Softmax().expected(values)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    at_least = MultinomialLogit().expected(values)[:, ::-1].cumsum(axis=1)[:, ::-1]
     with np.errstate(divide="ignore"):
         return link.above.forward(at_least[:, 1:] / at_least[:, :1])
 

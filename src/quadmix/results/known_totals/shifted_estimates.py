@@ -7,8 +7,8 @@ import numpy as np
 
 from quadmix.arrays import Bools, Floats, totals
 from quadmix.results.estimates import estimates_of_draws
+from quadmix.results.known_totals.census_margins import some_areas
 from quadmix.results.known_totals.linear_shifts import LinearShifts
-from quadmix.results.known_totals.margins import some_areas
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus

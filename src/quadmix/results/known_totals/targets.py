@@ -12,7 +12,7 @@ from quadmix.design.frames.conversion import as_frame, column_names, factorize
 from quadmix.design.frames.labels import cross, locate, near_matches
 from quadmix.errors import DataError, warn
 from quadmix.families.family import Family
-from quadmix.results.known_totals.target_tables import as_target_table, is_number, keys_of
+from quadmix.results.known_totals.target_input import as_target_table, is_number, keys_of
 from quadmix.wording import closest, count_of, listing, shown
 
 _ROUNDING = 1e-6  # of a sum of shares that were stored in single precision

@@ -22,7 +22,7 @@ from quadmix.results.prediction.shares import share_draws, share_estimates
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.small_areas.area_notes import note_areas
 from quadmix.results.small_areas.finite_means import finite_draws, finite_estimates
-from quadmix.results.small_areas.membership import FinitePopulation
+from quadmix.results.small_areas.finite_population import FinitePopulation
 from quadmix.wording import count_of, listing
 
 

@@ -58,7 +58,9 @@ def to_predict(
         return NewData(replace(cells, new_levels=kept_levels(record, factors, cells.new_levels)), index)
     record = with_new_times(record, data, factors) if forecast else record
     found = (
-        _with_noise(record, data, factors) if kind == "response" else read_rows(record, data, factors, "skip")
+        _read_for_response(record, data, factors)
+        if kind == "response"
+        else read_rows(record, data, factors, "skip")
     )
     if kind == "response" and record.priors.sigmas:
         assert isinstance(record.encoder, Encoder)
@@ -102,7 +104,7 @@ def sample_predictions(data: NewData, draws: int, seed: Seed, *, response: bool)
     return table
 
 
-def _with_noise(record: Record, data: Any, factors: list[str]) -> NewData:
+def _read_for_response(record: Record, data: Any, factors: list[str]) -> NewData:
     """Also read the weights, standard errors or trials, on which a new outcome depends."""
     encoder = record.encoder
     # A column that is in the index is not lacking: reading it says where it is.

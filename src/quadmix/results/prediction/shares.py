@@ -1,9 +1,9 @@
 """Poststratified shares under a link: weighted means of the cells' expected outcomes.
 
 A share is not linear in the coefficients, so it is summarised over draws. But it moves closely with the
-expected outcome at the area's mean design row, its guide, whose posterior the mixture gives exactly. What the
-draws get wrong about the guide is taken out of the share, which removes most of the Monte Carlo error. The
-guide of a category's share is the sum of that row's predictors which follows it best.
+expected outcome at the area's mean design row, whose posterior the mixture gives exactly. That is its control
+variate: what the draws get wrong about the control is taken out of the share, which removes most of the Monte
+Carlo error. The control of a category's share is the sum of that row's predictors which follows it best.
 """
 
 import math
@@ -32,8 +32,8 @@ from quadmix.threads import in_parallel, worth_threads
 
 _AREA_DRAWS = 1 << 22  # numbers held at once
 _MOST_FROM_ONE_DRAW = 0.1  # of a variance. Past this, the sd would differ by 5% without that draw.
-# Shares times coefficients. With more, the guides of categories would cost far more than their draws.
-_MOST_GUIDED = 1_000_000
+# Shares times coefficients. With more, the controls of categories would cost far more than their draws.
+_MOST_CONTROLLED = 1_000_000
 _TINY = np.finfo(float).tiny
 
 
@@ -44,14 +44,16 @@ def share_estimates(
     record = census.cells.record
     simulation, values, scaled = Simulation.balanced(record), [], []
     for areas, draws in share_draws(simulation, census):
-        guide, link = census.mean_rows.take(areas), record.family.link_function
+        control, link = census.mean_rows.take(areas), record.family.link_function
         if census.cells.shifts is not None or census.uncertain is not None:
-            values.append(unguided(link, draws.reshape(-1, simulation.count), probabilities))
+            values.append(plain_estimates(link, draws.reshape(-1, simulation.count), probabilities))
         elif draws.ndim == 2:
-            linear = simulation.matrix(guide, census.cells.new_levels)
-            values.append(_guided(record.posterior, link, guide, linear, draws, probabilities))
+            linear = simulation.matrix(control, census.cells.new_levels)
+            values.append(
+                _with_control_variate(record.posterior, link, control, linear, draws, probabilities)
+            )
         else:
-            values.append(_of_categories(simulation, census, guide, draws, probabilities))
+            values.append(_of_categories(simulation, census, control, draws, probabilities))
         if with_cov:
             draws = draws.reshape(-1, simulation.count)
             draws -= draws.mean(axis=1, keepdims=True)
@@ -114,8 +116,8 @@ def _uncertain_draws(
         yield run, means.clip(*simulation.record.family.link_function.bounds)
 
 
-def unguided(link: Link, draws: Floats, probabilities: Floats) -> Floats:
-    """(m, 5) from the draws alone, so that the means add up as the draws do."""
+def plain_estimates(link: Link, draws: Floats, probabilities: Floats) -> Floats:
+    """(m, 5) from the draws with no control variate, so that the means add up as the draws do."""
     values = estimates_of_draws(draws, probabilities)
     if np.isinf(link.bounds[1]):
         largest = np.abs(draws - values[:, :1]).max(axis=1) ** 2
@@ -170,7 +172,7 @@ def _of_categories(
     The means are those of the draws, so that they sum to one. Mirrored draws leave them little error.
     """
     record, flat = simulation.record, draws.reshape(-1, simulation.count)
-    if len(flat) * record.starts[-1] > _MOST_GUIDED:
+    if len(flat) * record.starts[-1] > _MOST_CONTROLLED:
         return estimates_of_draws(flat, probabilities)
     linear = simulation.matrix(rows, census.cells.new_levels)
     centred = linear - linear.mean(axis=2, keepdims=True)
@@ -178,43 +180,43 @@ def _of_categories(
         centred -= centred.mean(axis=1, keepdims=True)
     products = centred @ centred.swapaxes(1, 2)
     slopes = draws @ centred.swapaxes(1, 2) @ np.linalg.pinv(products, 1e-10, hermitian=True)
-    guide, guides = expanded(record.expansion, rows, slopes), (slopes @ linear).reshape(flat.shape)
-    values = _guided(record.posterior, None, guide, guides, flat, probabilities)
+    control, controls = expanded(record.expansion, rows, slopes), (slopes @ linear).reshape(flat.shape)
+    values = _with_control_variate(record.posterior, None, control, controls, flat, probabilities)
     values[:, 0] = flat.mean(axis=1)
     return values
 
 
-def _guided(
+def _with_control_variate(
     posterior: Posterior,
     link: Link | None,
-    guide: Combinations,
+    control: Combinations,
     linear: Floats,
     draws: Floats,
     probabilities: Floats,
 ) -> Floats:
-    """(areas, 5), from draws of the shares and of their guides' predictors: a control variate.
+    """(areas, 5), from draws of the shares and of their controls' predictors.
 
-    With no link, the guides are those predictors themselves.
+    With no link, the controls are those predictors themselves.
     """
     exact_mean, exact_sd = (
-        posterior.moments(guide) if link is None else expected_moments(posterior, link, guide)
+        posterior.moments(control) if link is None else expected_moments(posterior, link, control)
     )
-    guides, bounds = (linear, (0.0, 1.0)) if link is None else (link.inverse(linear), link.bounds)
+    controls, bounds = (linear, (0.0, 1.0)) if link is None else (link.inverse(linear), link.bounds)
     mean, variance = draws.mean(axis=1), draws.var(axis=1)
-    drawn_mean, drawn_variance = guides.mean(axis=1), guides.var(axis=1)
-    covariance = ((draws - mean[:, None]) * (guides - drawn_mean[:, None])).mean(axis=1)
+    drawn_mean, drawn_variance = controls.mean(axis=1), controls.var(axis=1)
+    covariance = ((draws - mean[:, None]) * (controls - drawn_mean[:, None])).mean(axis=1)
     slope = covariance / (drawn_variance + _TINY)
     unexplained = np.maximum(variance - slope * covariance, 0)
 
     if np.isinf(bounds[1]):
-        residuals = draws - mean[:, None] - slope[:, None] * (guides - drawn_mean[:, None])
+        residuals = draws - mean[:, None] - slope[:, None] * (controls - drawn_mean[:, None])
         warn_of_heavy_tails(
             (residuals**2).max(axis=1) > _MOST_FROM_ONE_DRAW * draws.shape[1] * variance + _TINY
         )
 
     # Two variables agree on a tail event less often the more of one's sd the other leaves unexplained.
     trust = 1 - np.sqrt(unexplained / (variance + _TINY))[:, None]
-    exact_cuts = posterior.quantiles(guide, probabilities)
+    exact_cuts = posterior.quantiles(control, probabilities)
     drawn_levels = np.column_stack([(linear < cut[:, None]).mean(axis=1) for cut in exact_cuts.T])
     levels = probabilities + trust * (drawn_levels - probabilities)
     return np.column_stack(

@@ -18,7 +18,7 @@ _RUN = 1 << 21  # cells × draws of several small areas together
 _SLAB = 1 << 25  # of one large area: 130 MB
 
 
-class Run(NamedTuple):
+class AreaRun(NamedTuple):
     """Neighbouring areas."""
 
     first: int
@@ -26,7 +26,7 @@ class Run(NamedTuple):
     edges: Ints  # (areas + 1,) where each area starts among them
 
 
-class Predictors(NamedTuple):
+class Deviations(NamedTuple):
     """Some draws for the cells of a run: their predictors, less a centre for each area.
 
     Single precision is enough for the deviations, however far from zero the predictors lie.
@@ -37,7 +37,7 @@ class Predictors(NamedTuple):
     sigma: Floats  # (draws,), or (draws, G) if G levels each have one
 
 
-def runs(census: CodedCensus, draws: int) -> list[Run]:
+def runs(census: CodedCensus, draws: int) -> list[AreaRun]:
     inhabited = np.flatnonzero(census.shares)
     areas = census.areas[inhabited]
     rows = inhabited[np.argsort(areas.astype(np.min_scalar_type(len(census.index))), kind="stable")]
@@ -47,12 +47,12 @@ def runs(census: CodedCensus, draws: int) -> list[Run]:
     large = np.diff(edges) > most
     cuts = np.flatnonzero((np.diff(edges[:-1] // most) > 0) | large[1:]) + 1
     return [
-        Run(a, rows[edges[a] : edges[b]], edges[a : b + 1] - edges[a])
+        AreaRun(a, rows[edges[a] : edges[b]], edges[a : b + 1] - edges[a])
         for a, b in pairwise([0, *cuts.tolist(), len(census.index)])
     ]
 
 
-def ordered(simulation: Simulation, census: CodedCensus, run: Run) -> tuple[Run, Floats]:
+def ordered(simulation: Simulation, census: CodedCensus, run: AreaRun) -> tuple[AreaRun, Floats]:
     """The run with each area's rows in the order of their first draw, and (areas,) a central predictor.
 
     Evenly spaced people then cover the cells well, and the order of the census does not matter.
@@ -65,7 +65,7 @@ def ordered(simulation: Simulation, census: CodedCensus, run: Run) -> tuple[Run,
     return run._replace(rows=run.rows[order]), first[order[run.edges[:-1] + sizes // 2]]
 
 
-def predictors(simulation: Simulation, cells: Cells, centre: Floats) -> Iterator[Predictors]:
+def predictors(simulation: Simulation, cells: Cells, centre: Floats) -> Iterator[Deviations]:
     """All the draws, in order, as many at a time as memory allows. `centre` is (cells,)."""
     step = max(_SLAB // len(cells), 1)
     held = np.empty((min(step, simulation.count), len(cells)), np.float32)
@@ -76,7 +76,7 @@ def predictors(simulation: Simulation, cells: Cells, centre: Floats) -> Iterator
             draws = slice(block.draws.start - start, block.draws.stop - start)
             np.subtract(block.values.T, centre[block.rows], out=held[draws, block.rows], casting="same_kind")
             sigma[draws] = block.dispersion
-        yield Predictors(slice(start, start + count), held[:count], sigma)
+        yield Deviations(slice(start, start + count), held[:count], sigma)
 
 
 @dataclass(frozen=True)

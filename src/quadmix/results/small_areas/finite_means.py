@@ -14,7 +14,7 @@ from quadmix.progress import batches, report
 from quadmix.results.estimates import estimates, estimates_of_draws
 from quadmix.results.prediction.shares import share_estimates
 from quadmix.results.prediction.simulation import Block, Simulation
-from quadmix.results.small_areas.membership import FinitePopulation
+from quadmix.results.small_areas.finite_population import FinitePopulation
 from quadmix.threads import in_parallel, worth_threads
 
 _AREA_DRAWS = 1 << 21  # numbers held at once

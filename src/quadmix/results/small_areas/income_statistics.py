@@ -17,7 +17,7 @@ _POVERTY = ("poverty_rate", "poverty_gap")
 
 
 @dataclass(frozen=True)
-class OwnFunction:
+class UserFunction:
     """An indicator of the user's."""
 
     name: str
@@ -49,7 +49,7 @@ class Indicators:
     """Those that were asked for."""
 
     threshold: float | None
-    own: tuple[OwnFunction, ...]
+    functions: tuple[UserFunction, ...]
 
     @classmethod
     def of(cls, threshold: Any, functions: Any) -> "Indicators":
@@ -67,8 +67,8 @@ class Indicators:
                 f"functions is {shown(functions)}. Give a dict of functions by name, such as "
                 "{'p90': lambda y: numpy.quantile(y, 0.9)}."
             )
-        own = tuple(OwnFunction(name, f, _takes_weights(name, f)) for name, f in functions.items())
-        found = cls(None if threshold is None else float(threshold), own)
+        checked = tuple(UserFunction(name, f, _takes_weights(name, f)) for name, f in functions.items())
+        found = cls(None if threshold is None else float(threshold), checked)
         for name in functions:
             if found.names.count(name) > 1:
                 raise QuadmixError(f"{shown(name)} is a built-in indicator. Give your function another name.")
@@ -76,7 +76,7 @@ class Indicators:
 
     @property
     def names(self) -> list[str]:
-        return [*_ALWAYS, *(() if self.threshold is None else _POVERTY), *(f.name for f in self.own)]
+        return [*_ALWAYS, *(() if self.threshold is None else _POVERTY), *(f.name for f in self.functions)]
 
     def __call__(self, y: Floats, each: float) -> Floats:
         """(indicators, draws), from outcomes (draws, n) in ascending order, that stand for `each` people.
@@ -93,7 +93,7 @@ class Indicators:
             poorest = y[:, : step * int((y[:, ::step].min(axis=0) < line).sum())]
             gaps = np.maximum(line - poorest, 0.0)
             found += [(gaps > 0).sum(axis=1, dtype=np.uint32) / n, gaps.sum(axis=1) / (n * line)]
-        return np.array([*found, *([function(row, each) for row in y] for function in self.own)], float)
+        return np.array([*found, *([function(row, each) for row in y] for function in self.functions)], float)
 
 
 def _takes_weights(name: str, function: Callable[..., Any]) -> bool:

@@ -18,12 +18,12 @@ from quadmix.results.prediction.census import CodedCensus, read_census
 from quadmix.results.prediction.simulation import Seed, Simulation
 from quadmix.results.record import Record
 from quadmix.results.small_areas.area_notes import note_areas
-from quadmix.results.small_areas.area_predictors import Run, runs
+from quadmix.results.small_areas.area_predictors import AreaRun, runs
 from quadmix.results.small_areas.closed_forms import posterior_means
-from quadmix.results.small_areas.existence import tails
 from quadmix.results.small_areas.income_statistics import Indicators
+from quadmix.results.small_areas.infinite_moments import infinite_moments
 from quadmix.results.small_areas.people import Population
-from quadmix.results.small_areas.residual_sizes import check_counts, with_noise
+from quadmix.results.small_areas.residual_sizes import check_counts, with_residual_sizes
 from quadmix.threads import in_parallel
 from quadmix.wording import count_of, listing, shown
 
@@ -51,19 +51,19 @@ def indicators(
     check_draws(draws, len(names), "indicators")
     if draws < _FEWEST_DRAWS:
         raise QuadmixError(f"draws is {draws}, too few for an interval. Ask for at least {_FEWEST_DRAWS}.")
-    census = with_noise(read_census(record, table, by, weights, new_levels), table, weights)
+    census = with_residual_sizes(read_census(record, table, by, weights, new_levels), table, weights)
     check_counts(census)
     simulation = Simulation.random(census.cells.record, draws, seed)
     population = Population.of(census, simulation, transformation, wanted)
 
-    def summarise(run: Run) -> tuple[Floats, Floats]:
+    def summarise(run: AreaRun) -> tuple[Floats, Floats]:
         values, outside = population.draws(run)
         with np.errstate(invalid="ignore", over="ignore"):
             return estimates_of_draws(values.reshape(-1, draws), probabilities), outside
 
     parts = runs(census, draws)
     # The user's functions need not be safe in threads.
-    done = in_parallel(summarise, parts, len(parts) > 1 and not wanted.own)
+    done = in_parallel(summarise, parts, len(parts) > 1 and not wanted.functions)
     summaries, outside = map(np.concatenate, zip(*reporting(done, len(parts), "areas"), strict=True))
     values = summaries.reshape(len(census.index), len(names), -1)
     for name, means in posterior_means(census, transformation, wanted.threshold).items():
@@ -119,7 +119,7 @@ def _areas(census: CodedCensus, which: Bools) -> str:
 
 def _mark_infinite(values: Floats, census: CodedCensus, transformation: Transformation) -> None:
     """Say where the first two indicators of `values` (areas, indicators, 5) lack a posterior moment."""
-    found = tails(census, transformation)
+    found = infinite_moments(census, transformation)
     # Where the outcome can grow both ways, the mean is undefined rather than infinite.
     one_way = transformation.power != 1 and not transformation.signed
     for indicator, (no_mean, no_sd) in enumerate((found.infinite, found.with_median)):

@@ -20,7 +20,7 @@ from quadmix.progress import batches
 from quadmix.results.back_transform import Line, Transformation
 from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.simulation import Simulation
-from quadmix.results.small_areas.area_predictors import Predictors, Run, ordered, predictors
+from quadmix.results.small_areas.area_predictors import AreaRun, Deviations, ordered, predictors
 from quadmix.results.small_areas.closed_forms import expectations
 from quadmix.results.small_areas.income_statistics import Indicators
 
@@ -52,7 +52,7 @@ class Population:
         keys = pd.util.hash_array(np.array([str(label) for label in census.index], dtype=object))
         return cls(census, simulation, transformation, indicators, sizes, keys)
 
-    def draws(self, run: Run) -> tuple[Floats, Floats]:
+    def draws(self, run: AreaRun) -> tuple[Floats, Floats]:
         """(areas, indicators, draws); and for each area the share of people drawn outside the range of u."""
         run, centres = ordered(self.simulation, self.census, run)
         areas = [_Area(self, run, number, centre) for number, centre in enumerate(centres.tolist())]
@@ -68,7 +68,7 @@ class Population:
 class _Area:
     """One area, which takes its draws in order."""
 
-    def __init__(self, population: Population, run: Run, number: int, centre: float) -> None:
+    def __init__(self, population: Population, run: AreaRun, number: int, centre: float) -> None:
         self.population, self.centre, self.outside = population, centre, 0.0
         self.cells = slice(*run.edges[number : number + 2])
         rows = run.rows[self.cells]
@@ -90,7 +90,7 @@ class _Area:
         self.rng = np.random.default_rng(entropy)
         self.offsets = self.rng.random((population.simulation.count, 2))
 
-    def indicators(self, drawn: Predictors, some: slice) -> Floats:
+    def indicators(self, drawn: Deviations, some: slice) -> Floats:
         """(indicators, draws) for `some` of the draws."""
         population, offsets = self.population, self.offsets[drawn.draws][some]
         by_cell = drawn.deviations[some, self.cells]
@@ -105,7 +105,7 @@ class _Area:
             return found
 
         if drawn.draws.start == some.start == 0:
-            for function in population.indicators.own:
+            for function in population.indicators.functions:
                 function.check_thinned(y[0], each)
         scores = _even_scores(self.size)[(offsets[:, 1] * self.size).astype(np.intp)]
         limit = population.indicators(self._outcomes(mean, sd, scores)[0], each)

@@ -22,7 +22,7 @@ def rows_are_means(record: Record, weights: Any) -> bool:
     return isinstance(weights, str) and record.sources.get("weights") == weights
 
 
-def with_noise(census: CodedCensus, table: Any, weights: Any) -> CodedCensus:
+def with_residual_sizes(census: CodedCensus, table: Any, weights: Any) -> CodedCensus:
     """The census that was read from `table`, with what sets the residual sd of each row's people."""
     record = census.cells.record
     if record.priors.sigmas:

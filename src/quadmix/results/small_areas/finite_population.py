@@ -21,7 +21,7 @@ from quadmix.results.prediction.adjustments import refuse_uncertain
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.newdata import read_rows
-from quadmix.results.small_areas.residual_sizes import check_counts, rows_are_means, with_noise
+from quadmix.results.small_areas.residual_sizes import check_counts, rows_are_means, with_residual_sizes
 from quadmix.results.small_areas.unsampled import unsampled_shift
 from quadmix.wording import count_of, listing, shown
 
@@ -42,7 +42,7 @@ class FinitePopulation:
 
 
 @dataclass(frozen=True)
-class _Members:
+class _Observed:
     """The usable rows of `observed`, coded as the census is."""
 
     cells: Cells
@@ -63,7 +63,7 @@ class _Members:
 def finite_population(census: CodedCensus, table: Any, weights: Any, observed: Any) -> FinitePopulation:
     """Take the rows of `observed` out of the census that was read from `table` with `weights`."""
     refuse_uncertain(table, "observed=")
-    census = with_noise(census, table, weights)
+    census = with_residual_sizes(census, table, weights)
     check_counts(census)
     record, counts = census.cells.record, census.shares * census.population[census.areas]
     members = _read_members(census, observed, weights)
@@ -124,7 +124,7 @@ def _shifted(predictors: _Predictors, shifts: Floats) -> _Predictors:
     return replace(predictors, offset=shifts if predictors.offset is None else predictors.offset + shifts)
 
 
-def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Members:
+def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Observed:
     record, keys = census.cells.record, [name for name in census.index.names if name is not None]
     terms = list(zip(record.terms, census.cells.new_levels, strict=True))
     try:
@@ -149,7 +149,7 @@ def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Members:
     means = rows.weights if rows_are_means(record, weights) else None
     people = rows.counts if means is None else rows.counts * means
     areas = _areas(census, frame.iloc[kept], keys) if keys else np.zeros(len(kept), np.intp)
-    return _Members(cells, data.index[kept], areas, people)
+    return _Observed(cells, data.index[kept], areas, people)
 
 
 def _located(name: Any, labels: pd.Index, in_census: pd.Index) -> Ints:
@@ -187,7 +187,7 @@ def _areas(census: CodedCensus, frame: pd.DataFrame, keys: list[Any]) -> Ints:
     return areas
 
 
-def _match(census: CodedCensus, members: _Members, *, labels_only: bool) -> tuple[Ints, Ints]:
+def _match(census: CodedCensus, members: _Observed, *, labels_only: bool) -> tuple[Ints, Ints]:
     """Number the census's distinct areas and predictors: for each of its rows, and of the members or −1."""
     noise = [role for role in ("weights", "se") if getattr(census.cells.rows, role) is not None]
     home, distinct = pd.factorize(_keys(census.cells, census.areas, noise, labels_only))
@@ -221,7 +221,7 @@ def _keys(cells: Cells, areas: Ints, noise: list[str], labels_only: bool) -> Any
 
 
 def _check_means(
-    census: CodedCensus, counts: Floats, home: Ints, members: _Members, pooled: Bools, found: Ints
+    census: CodedCensus, counts: Floats, home: Ints, members: _Observed, pooled: Bools, found: Ints
 ) -> None:
     """Refuse members whose predictors leave the others an impossible total. `counts` is of rows of means."""
     record, moments = census.cells.record, census.cells.record.moments
@@ -248,7 +248,7 @@ def _check_means(
     )
 
 
-def _totals(members: _Members, size: int) -> Floats:
+def _totals(members: _Observed, size: int) -> Floats:
     """The sum of each area's observed outcomes; with categories, its count of each."""
     rows, record = members.cells.rows, members.cells.record
     assert rows.y is not None

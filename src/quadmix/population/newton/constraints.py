@@ -13,7 +13,7 @@ _ROUNDING = 1e-13  # a target this close to the whole population is the whole po
 
 
 @dataclass(frozen=True)
-class KnownTotals:
+class Constraints:
     """Each array is (targets, D, draws)."""
 
     values: Floats  # 0 where none is given
@@ -25,7 +25,7 @@ class KnownTotals:
     complete: Bools  # (targets, 1, draws): whether adding a constant to the free shifts changes nothing
 
     @classmethod
-    def of(cls, outcome: Expectation, values: Floats, penalty: Floats, people: Floats) -> "KnownTotals":
+    def of(cls, outcome: Expectation, values: Floats, penalty: Floats, people: Floats) -> "Constraints":
         """`values` are NaN where none is given. `people` is (targets, 1, draws or 1)."""
         given = ~np.isnan(values) & (penalty < np.inf)
         values, penalty = np.where(given, values, 0.0), np.where(given, penalty, 0.0)

@@ -24,24 +24,24 @@ _STEPS = np.linspace(0, 30, 301)  # in the log of a scale, from its posterior me
 _DEEP = 7.0  # a valley in the log of the integrand: a thousandth of its peak
 
 
-class Scale(NamedTuple):
+class _FreeScale(NamedTuple):
     name: str
     prior: ScalePrior
     rank: float  # the rows or levels that inform it
     reach: Floats  # (areas,) the largest |x| among an area's people
 
 
-class Tails(NamedTuple):
+class InfiniteMoments(NamedTuple):
     infinite: Bools  # (2, areas) the mean and the variance: they diverge, with no valley to stop at
     with_median: Bools  # (2, areas) those of the area's median do too
     causes: list[str]  # the scales that make them so
     cut_off: list[str]  # scales with a long-tailed prior, under which the mean diverges past a deep valley
 
 
-def tails(census: CodedCensus, transformation: Transformation) -> Tails:
+def infinite_moments(census: CodedCensus, transformation: Transformation) -> InfiniteMoments:
     record, power = census.cells.record, transformation.power
     shape = (2, len(census.index))
-    found = Tails(np.full(shape, power < 0), np.zeros(shape, bool), [], [])
+    found = InfiniteMoments(np.full(shape, power < 0), np.zeros(shape, bool), [], [])
     if power < 0:
         return found
     weights, nodes = record.posterior.scale_nodes()
@@ -81,7 +81,7 @@ def _sigma_counts(record: Record) -> Iterable[float]:
     return totals(record.rows.sigma_level.astype(np.intp), record.rows.counts)
 
 
-def _scales(census: CodedCensus) -> Iterator[Scale]:
+def _scales(census: CodedCensus) -> Iterator[_FreeScale]:
     """Sigma, and the sds of terms with a level that no fitted row pins down."""
     record, rows = census.cells.record, census.cells.rows
     flat, inhabited = len(set(flat_priors(record)) & set(record.fixed_names)), census.shares > 0
@@ -96,11 +96,11 @@ def _scales(census: CodedCensus) -> Iterator[Scale]:
         for (name, prior), count, own in zip(
             record.priors.sigmas.items(), _sigma_counts(record), sizes.T, strict=True
         ):
-            yield Scale(name, prior, max(count - flat, 0), largest(np.sqrt(own)))
+            yield _FreeScale(name, prior, max(count - flat, 0), largest(np.sqrt(own)))
     elif record.priors.sigma is not None:
         counts = None if record.rows is None else record.rows.counts
         rank = (record.report.used if counts is None else counts.sum()) - flat
-        yield Scale(SIGMA, record.priors.sigma, rank, largest(np.sqrt(record.family.sizes(rows))))
+        yield _FreeScale(SIGMA, record.priors.sigma, rank, largest(np.sqrt(record.family.sizes(rows))))
     for t, (term, group) in enumerate(zip(record.terms, rows.groups, strict=True)):
         fitted = None if record.rows is None else record.rows.groups[t]
         if term.kind == "members":
@@ -113,17 +113,17 @@ def _scales(census: CodedCensus) -> Iterator[Scale]:
         if (free := ~seen[group.codes]).any():
             for e, (name, prior) in enumerate(zip(sd_names(term), record.priors.sds[t], strict=True)):
                 reach = largest(free * (1.0 if group.values is None else np.abs(group.values[:, e])))
-                yield Scale(name, prior, seen.sum() - min(flat, 1), reach)
+                yield _FreeScale(name, prior, seen.sum() - min(flat, 1), reach)
 
 
 def _of_members(
     record: Record, t: int, group: Matrix, largest: Callable[[Floats], Floats], flat: int
-) -> Iterator[Scale]:
+) -> Iterator[_FreeScale]:
     """The sds of a term of mm(). Its new levels reach a row by the root of their squared weights' sum."""
     term = record.terms[t]
     new = group[:, len(term.levels) * term.size :]
     for e, (name, prior) in enumerate(zip(sd_names(term), record.priors.sds[t], strict=True)):
         if (own := new[:, e :: term.size]).nnz:
-            yield Scale(
+            yield _FreeScale(
                 name, prior, len(term.levels) - min(flat, 1), largest(np.sqrt((own * own).sum(axis=1)))
             )

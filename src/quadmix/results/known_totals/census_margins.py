@@ -18,7 +18,7 @@ _SLACK = 1e-10
 
 
 @dataclass(frozen=True)
-class Margins:
+class CensusMargins:
     """The targets, with what the census says of their areas. Each list has an entry for each margin."""
 
     targets: list[Targets]
@@ -26,7 +26,7 @@ class Margins:
     others: list[pd.Index]  # the census's areas that have no target
 
     @classmethod
-    def of(cls, targets: list[Targets], census: CodedCensus, table: Any) -> tuple["Margins", Ints]:
+    def of(cls, targets: list[Targets], census: CodedCensus, table: Any) -> tuple["CensusMargins", Ints]:
         """Also each cell's area in each margin, (cells, margins). `census` is `table`, as one area."""
         margins, codes = cls(targets, [], []), []
         for own in targets:
