@@ -1,9 +1,10 @@
-"""Names for the array types that pass between the layers."""
+"""Names for the array types that pass between the layers, and sums and samples that several of them use."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
@@ -15,6 +16,19 @@ Matrix: TypeAlias = Any
 def totals(codes: Ints, values: Floats, size: int = 0) -> Floats:
     """The sum of the values that share each code."""
     return np.bincount(codes, values, size).astype(np.float64, copy=False)
+
+
+def sum_by(codes: Ints, values: Floats, size: int) -> Floats:
+    """The sums of the rows of `values` that share each code."""
+    if values.size == len(codes):
+        return totals(codes, values.ravel(), size).reshape(size, *values.shape[1:])
+    sums: Floats = summing_matrix(codes, np.ones(len(codes)), size) @ values.reshape(len(codes), -1)
+    return sums.reshape(size, *values.shape[1:])
+
+
+def summing_matrix(codes: Ints, weights: Floats, size: int) -> Matrix:
+    """The sparse (size, rows) matrix whose product gives the weighted sums of the rows that share a code."""
+    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape=(size, len(codes)))
 
 
 def systematic_sample(weights: Floats, count: int, offset: float = 0.5) -> Ints:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints, totals
+from quadmix.arrays import Floats, Ints, summing_matrix, totals
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,7 @@ class Columns:
     def sums(self, codes: Ints, size: int, weights: Floats) -> Floats:
         """The weighted sum of the rows that share each code: (size, p)."""
         if self._dense is not None:
-            from scipy.sparse import csc_array
-
-            members = csc_array((weights, codes, np.arange(self._length + 1)), shape=(size, self._length))
-            return np.asarray(members @ self._dense)
+            return np.asarray(summing_matrix(codes, weights, size) @ self._dense)
         out = np.empty((size, len(self.names)))
         codes = codes.astype(np.intp, copy=False)
         for block in self._blocks:

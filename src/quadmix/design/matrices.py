@@ -13,7 +13,7 @@ from quadmix.design.coding.encoder import Encoded
 from quadmix.design.fixed_columns import Columns
 from quadmix.design.frames.conversion import as_frame, as_series, warn_of_order
 from quadmix.design.frames.labels import texts
-from quadmix.design.frames.matrix_input import common_length, compact, dense, incomplete_rows, read_matrix
+from quadmix.design.frames.matrix_input import common_length, compact, incomplete_rows, read_matrix
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.origins.in_a_matrix import margins_of_matrix
 from quadmix.design.origins.products import Origins
@@ -21,6 +21,7 @@ from quadmix.design.response import Response, RowReport, checked, per_row
 from quadmix.design.rows import Rows, Term
 from quadmix.errors import DataError
 from quadmix.families.by_name import DEFAULT_FAMILY
+from quadmix.linalg.dense_or_sparse import dense
 from quadmix.wording import closest, count_of, listing, shown
 
 

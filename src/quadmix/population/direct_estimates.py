@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Bools, Floats, Ints, totals
+from quadmix.arrays import Bools, Floats, Ints, sum_by, totals
 from quadmix.design.frames.areas import by_keys, code_areas, with_categories
 from quadmix.design.frames.conversion import as_frame, factorize, warn_of_order
 from quadmix.design.frames.labels import Labels, compress, cross, warn_of_twins
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import per_row
 from quadmix.errors import DataError, QuadmixError, refuse_values, warn
-from quadmix.population.newton.crossings import sum_by
 from quadmix.wording import count_of, listing, shown
 
 _MOST_CATEGORIES = 100

@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from quadmix.arrays import Bools, Floats, Matrix
+from quadmix.arrays import Bools, Matrix
 from quadmix.design.frames.conversion import as_frame
 from quadmix.design.frames.labels import plain
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.rows import Indexed
 from quadmix.errors import DataError
+from quadmix.linalg.dense_or_sparse import is_sparse
 from quadmix.wording import count_of, listing, shown
-
-
-def _is_sparse(matrix: Matrix) -> bool:
-    return sparse.issparse(matrix)
 
 
 def read_matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
@@ -43,11 +40,11 @@ def read_matrix(key: str, given: Any) -> tuple[Matrix, pd.Index | None]:
                 [Column(f"{key}[{name}]", column).numbers for name, column in frame.items()]
             )
     try:
-        matrix = given if _is_sparse(given) else np.ma.filled(np.asanyarray(given))
+        matrix = given if is_sparse(given) else np.ma.filled(np.asanyarray(given))
         if matrix.dtype.kind not in "fiubO" or matrix.ndim not in (1, 2) or np.ma.is_masked(given):
             raise ValueError(f"it has type {matrix.dtype} and shape {matrix.shape}, or masked entries")
         matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix
-        if not _is_sparse(matrix):
+        if not is_sparse(matrix):
             return np.asarray(matrix, dtype=np.float64), labels
         matrix = sparse.csr_array(matrix, dtype=np.float64, copy=True)
         matrix.sum_duplicates()
@@ -73,7 +70,7 @@ def incomplete_rows(key: str, matrix: Matrix, allow: bool) -> Bools:
         gaps = np.asarray(~np.isfinite(matrix @ np.ones(matrix.shape[1])))
     if gaps.any():
         suspect = matrix[np.flatnonzero(gaps)]
-        entries = suspect.data if _is_sparse(suspect) else suspect
+        entries = suspect.data if is_sparse(suspect) else suspect
         huge = np.isinf(entries).any() or not np.isnan(entries).any()
         if huge or not allow:
             raise DataError(
@@ -83,14 +80,9 @@ def incomplete_rows(key: str, matrix: Matrix, allow: bool) -> Bools:
     return gaps
 
 
-def dense(matrix: Matrix) -> Floats:
-    """The matrix as an array."""
-    return np.asarray(matrix.toarray() if _is_sparse(matrix) else matrix)
-
-
 def compact(matrix: Matrix) -> Indexed | Matrix:
     """A sparse matrix with at most one entry in each row as codes, which the solvers reduce far faster."""
-    if not _is_sparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
+    if not is_sparse(matrix) or (entries := np.diff(matrix.indptr)).max(initial=0) > 1:
         return matrix
     codes, values = np.zeros(len(entries), dtype=np.intp), np.zeros(len(entries))
     codes[entries > 0], values[entries > 0] = matrix.indices, matrix.data

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from quadmix.arrays import Floats, Ints, Matrix, totals
+from quadmix.arrays import Floats, Ints, Matrix, sum_by, summing_matrix
 from quadmix.design.frames.labels import cross
 from quadmix.population.newton.expectations import Expectation, Linearised
 
@@ -19,18 +19,6 @@ _TILE = 1 << 15  # numbers
 _FEWEST_ROWS = 512  # of a tile, if a crossing has so many: sums over fewer are mostly overhead
 _SERIES_ERROR = 4e-11  # the part of the tolerance that an expansion may use
 ROUGH_ERROR = 1e-5  # the same in single precision
-
-
-def sum_by(codes: Ints, values: Floats, size: int) -> Floats:
-    """The sums of the rows of `values` that share each code."""
-    if values.size == len(codes):
-        return totals(codes, values.ravel(), size).reshape(size, *values.shape[1:])
-    sums: Floats = _adder(codes, np.ones(len(codes)), size) @ values.reshape(len(codes), -1)
-    return sums.reshape(size, *values.shape[1:])
-
-
-def _adder(codes: Ints, weights: Floats, size: int) -> Matrix:
-    return sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), shape=(size, len(codes)))
 
 
 class Run(NamedTuple):
@@ -137,7 +125,7 @@ class Totals:
         size, rows, every = predictors.shape
         by_draw, alone = counts.shape[1] > 1, len(shifts) == 1
         weights = (np.ones(rows) if by_draw else counts[:, 0]).astype(self._kind)
-        adder = weights if alone else _adder(run.codes, weights, len(shifts))
+        adder = weights if alone else summing_matrix(run.codes, weights, len(shifts))
         width = max(_TILE // rows // (size + 1) * 16 // self._kind.itemsize, 8)
         sums, centres = self._sums[:, run.crossings], self._centres[run.crossings]
         for start in range(0, len(columns), width):

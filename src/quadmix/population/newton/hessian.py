@@ -8,9 +8,9 @@ ends at their least-squares compromise.
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, sum_by
 from quadmix.population.newton.constraints import Constraints
-from quadmix.population.newton.crossings import Crossings, sum_by
+from quadmix.population.newton.crossings import Crossings
 from quadmix.population.newton.expectations import times
 
 _RIDGE = 1e-13  # of a total, so that an area whose cells are all saturated takes a long but finite step

@@ -8,9 +8,9 @@ That has no guarantee, nor has the probit, so a step that overshoots is halved.
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, sum_by
 from quadmix.population.newton.constraints import Constraints
-from quadmix.population.newton.crossings import Totals, linear_totals, sum_by
+from quadmix.population.newton.crossings import Totals, linear_totals
 from quadmix.population.newton.hessian import Hessian
 from quadmix.population.newton.unmet import diagnosis
 

@@ -5,10 +5,10 @@ from enum import Enum
 
 import numpy as np
 
-from quadmix.arrays import Bools, Floats
+from quadmix.arrays import Bools, Floats, sum_by
 from quadmix.errors import DataError
 from quadmix.population.newton.constraints import Constraints
-from quadmix.population.newton.crossings import Totals, sum_by
+from quadmix.population.newton.crossings import Totals
 from quadmix.population.newton.expectations import Expectation
 from quadmix.population.newton.hessian import Hessian
 

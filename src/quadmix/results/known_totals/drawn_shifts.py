@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints, totals
+from quadmix.arrays import Floats, Ints, sum_by, totals
 from quadmix.errors import QuadmixError
-from quadmix.population.newton.crossings import sum_by
 from quadmix.population.shifts import (
     BY_LINK,
     Margin,

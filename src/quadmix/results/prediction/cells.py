@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from quadmix.arrays import Floats, Ints, Matrix, totals
+from quadmix.arrays import Floats, Ints, Matrix, summing_matrix, totals
 from quadmix.design.expansion import Expansion
 from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.rows import Indexed, Rows
@@ -59,7 +59,7 @@ class Cells:
         groups = [
             self._by_level(t, group, codes, weights, size)
             if isinstance(group, Indexed)
-            else sparse.csr_array((weights, (codes, np.arange(len(self)))), shape=(size, len(self))) @ group
+            else sparse.csr_array(summing_matrix(codes, weights, size)) @ group
             for t, group in enumerate(rows.groups)
         ]
         offset = None if rows.offset is None else totals(codes, weights * rows.offset, size)
