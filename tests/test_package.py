@@ -18,5 +18,6 @@ def test_everything_public_has_a_docstring(name):
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, quadmix; print(*{'matplotlib', 'arviz', 'dask', 'tabulate'} & set(sys.modules))"
+    late = {"matplotlib", "arviz", "dask", "tabulate", "jinja2"}
+    code = f"import sys, quadmix; print(*{late} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""

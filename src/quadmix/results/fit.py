@@ -30,6 +30,7 @@ from quadmix.results.prediction.predict import predict, sample_predictions, to_p
 from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners
 from quadmix.results.record import Record
+from quadmix.results.report.contents import Options, Subject, write_report
 from quadmix.results.small_areas.finite_population import finite_population
 from quadmix.results.small_areas.indicators import indicators
 from quadmix.saved.saving import save
@@ -585,6 +586,54 @@ class Fit:
         has_rows = data is not None or self._record.index is not None
         cells = fitted_cells(self._record, data, "to_arviz()")[0] if has_rows else None
         return to_arviz(self._record, cells, draws, seed)
+
+    @as_work
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        census: Any = None,
+        by: By = None,
+        weights: Any = None,
+        shapes: Any = None,
+        key: str | None = None,
+        groups: Groups = True,
+        data: Any = None,
+        title: str | None = None,
+        prob: float = 0.95,
+        min_size: int = 5,
+    ) -> None:
+        """Write one HTML page with the estimates, the checks, the model and every warning.
+
+        The page needs no network, and holds no respondent's row.
+
+        Parameters
+        ----------
+        path : str or path
+        census, by, weights, groups, prob
+            As in `poststratify`. Without a census the page has the model and its checks alone.
+        shapes, key
+            The areas' outlines for a map, and the property that names them, as in `quadmix.plot.map`.
+        data : table, optional
+            The survey that was fitted, where the fit does not hold its rows or a column of `by`.
+        title : str, optional
+            The page's heading. By default it says what is estimated.
+        min_size : int
+            What a group's own respondents said is withheld where they are fewer than this.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import quadmix as qm
+        >>> fit = qm.fit("api00 ~ meals + stype", qm.datasets.load("schools_sample"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "schools.html")
+        ...     fit.report(path, census=qm.datasets.load("schools_population"), by="stype")
+        ...     "Mean api00 by stype" in path.read_text(encoding="utf-8")
+        True
+        """
+        options = Options(census, by, weights, shapes, key, groups, data, title, prob, min_size)
+        write_report(Subject(self._record, self.poststratify), path, options)
 
     @as_work
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -79,17 +79,17 @@ def group_checks(
 
 def statistic_name(record: Record, rows: Rows) -> str:
     """What `observed` is, in words."""
-    return f"{record.outcome} per unit of exposure" if _has_exposure(record, rows) else quantity_of(record)
+    return f"{record.outcome} per unit of exposure" if has_exposure(record, rows) else quantity_of(record)
 
 
-def _has_exposure(record: Record, rows: Rows) -> bool:
+def has_exposure(record: Record, rows: Rows) -> bool:
     """Whether an offset multiplies the expected outcome."""
     return rows.offset is not None and record.family.link_function.bounds == (0, np.inf)
 
 
 def _units(cells: Cells) -> Floats:
     rows = cells.rows
-    return np.exp(np.asarray(rows.offset)) if _has_exposure(cells.record, rows) else trials_of(rows)
+    return np.exp(np.asarray(rows.offset)) if has_exposure(cells.record, rows) else trials_of(rows)
 
 
 def _copies(rows: Rows) -> Floats:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -75,6 +76,20 @@ class Summary:
         headers = ["", "mean", "sd", self._interval[0], "median", self._interval[1], "prior"]
         numeric = range(1, 1 + len(ESTIMATES))
         return [(title, grid(headers, rows, style, numeric)) for title, rows in self._tables if rows]
+
+
+class SummaryParts(NamedTuple):
+    """A summary's text, unescaped. A table's row has the name, the `ESTIMATES` and the prior."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    tables: list[tuple[str, list[list[str]]]]
+    notes: list[str]
+
+
+def parts_of(summary: Summary) -> SummaryParts:
+    """For a layout of another kind, such as the report's."""
+    return SummaryParts(summary._title, summary._facts, summary._tables, summary._notes)
 
 
 def reword_notes(summary: Summary, reword: Callable[[str], str]) -> None:

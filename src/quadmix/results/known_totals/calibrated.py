@@ -1,5 +1,6 @@
 """A fit that meets known totals. It marks cells with their shifts, and hands them to a fit's own members."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Literal, overload
@@ -30,6 +31,7 @@ from quadmix.results.prediction.predict import predict, to_predict
 from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners
 from quadmix.results.record import Record
+from quadmix.results.report.contents import Options, Subject, write_report
 from quadmix.wording import count_of, listing
 
 _FAR_SDS = 4.0  # of the outcome: a mean shift past this suggests targets in other units
@@ -205,6 +207,27 @@ class Calibrated:
         """As `Fit.winners`. The polling `error` comes on top of the shifts, so it is that of the targets."""
         cells = self._read(census, by, weights, new_levels, groups)
         return winners(cells, census, seats=seats, error=error, among=among)
+
+    @as_work
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        census: Any = None,
+        by: By = None,
+        weights: Any = None,
+        shapes: Any = None,
+        key: str | None = None,
+        groups: Groups | None = None,
+        data: Any = None,
+        title: str | None = None,
+        prob: float = 0.95,
+        min_size: int = 5,
+    ) -> None:
+        """As `Fit.report`, with the targets and the shifts. The checks concern the fit before the shifts."""
+        options = Options(census, by, weights, shapes, key, groups, data, title, prob, min_size)
+        subject = Subject(self._calibration.record, self.poststratify, self._calibration, self._warnings)
+        write_report(subject, path, options)
 
     def _read(self, census: Any, by: By, weights: Any, new_levels: str, groups: Groups | None) -> CodedCensus:
         calibration, (table, counts, _) = self._calibration, unpack_census(census, weights)

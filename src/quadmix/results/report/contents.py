@@ -1,0 +1,240 @@
+"""What a report says: its sections, gathered from a fit, its sample and a census."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats
+from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.areas import By, by_keys
+from quadmix.design.frames.conversion import as_frame, column_names
+from quadmix.disk import check_writable
+from quadmix.errors import QuadmixError, kept_warnings, muted_warnings
+from quadmix.geography.shapes import read_shapes
+from quadmix.results.diagnostics.fitted_sample import FittedSample
+from quadmix.results.diagnostics.group_checks import has_exposure
+from quadmix.results.estimates import by_category, cuts
+from quadmix.results.known_totals.extension import modelled_columns
+from quadmix.results.known_totals.shifted_cells import Calibration
+from quadmix.results.prediction.adjustments import unpack_census
+from quadmix.results.prediction.census import read_areas
+from quadmix.results.prediction.outcome_scale import is_transformed, quantity_of
+from quadmix.results.record import Record
+from quadmix.results.report.area_maps import Placement, area_maps
+from quadmix.results.report.area_table import area_table, with_direct
+from quadmix.results.report.group_charts import checks, comparison
+from quadmix.results.report.model_account import is_share, margins_of, model_account
+from quadmix.results.report.notation import Notation, label_columns
+from quadmix.results.report.page import write_page
+from quadmix.results.report.plain_words import meaning_of
+from quadmix.results.report.privacy import Privacy, without_ranges
+from quadmix.results.report.respondents import (
+    Groups,
+    areas_of,
+    groups_of,
+    respondents_of,
+    with_area_columns,
+)
+from quadmix.saved.saving import file_name
+from quadmix.wording import listing, shown
+
+MOST_ROWS = 50_000  # areas times categories
+
+
+class Subject(NamedTuple):
+    """A fit, or a calibrated one."""
+
+    record: Record
+    poststratify: Callable[..., Any]
+    calibration: Calibration | None = None
+    warnings: tuple[str, ...] = ()  # of calibrating
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Fit.report`."""
+
+    census: Any
+    by: By
+    weights: Any
+    shapes: Any
+    key: str | None
+    groups: Any
+    data: Any
+    title: str | None
+    prob: float
+    min_size: int
+
+    def __post_init__(self) -> None:
+        cuts(self.prob)
+        if isinstance(self.min_size, bool) or not isinstance(self.min_size, Integral) or self.min_size < 1:
+            raise QuadmixError(f"min_size is {shown(self.min_size)}. Give a whole number above zero.")
+        if not isinstance(self.title, str | None):
+            raise QuadmixError(f"title is {shown(self.title)}. Give text.")
+        for name in ("shapes", "by", "weights"):
+            if self.census is None and getattr(self, name) is not None:
+                raise QuadmixError(
+                    f"{name}= is for estimates of a population, and there is no census. Give census= as "
+                    f"well, or leave {name}= out for a report on the model alone."
+                )
+        if self.shapes is not None and not self.keys:
+            raise QuadmixError("A map needs areas. Give by=, the census column that names the shapes.")
+        if self.key is not None and self.shapes is None:
+            raise QuadmixError("key= names a property of the shapes, and there are none. Give shapes= too.")
+
+    @property
+    def keys(self) -> list[Any]:
+        return by_keys(self.by)
+
+
+class Caution(NamedTuple):
+    stage: str
+    meaning: str
+    message: str
+
+
+def write_report(subject: Subject, path: str | os.PathLike[str], options: Options) -> None:
+    check_writable(file_name(path))
+    record, keys = subject.record, options.keys
+    with kept_warnings() as warned:
+        sample = _sample(record, options)
+        privacy = Privacy.of(record, sample, options.min_size)
+        sections: dict[str, Any] = dict.fromkeys(["overall", "table", "maps", "margins"])
+        cells, shares, public = None, None, frozenset[str]()
+        if options.census is not None:
+            cells, shares, areas = _census(subject, options)
+            sample = sample and with_area_columns(sample, cells, keys)
+            sections |= _estimates(subject, options, sample, areas)
+            public = frozenset(label for column in label_columns(areas) for label in column)
+        sections |= _variables(record, options, sample, cells, shares)
+        if subject.calibration is not None:
+            sections["margins"] = margins_of(subject.calibration, options.prob)
+        sections["model"] = model_account(record, options.prob, privacy, options.min_size)
+
+    modelled = modelled_columns(options.census)
+    stages = [("Fitting the model", [privacy.redacted(text, public) for text in record.warnings or ()])]
+    for column in modelled:
+        earlier = Privacy.of(column.record, _held_sample(column.record), options.min_size)
+        own = [earlier.redacted(text, public) for text in column.record.warnings or ()]
+        stages.append((f"Modelling {column.name} in the population", [*own, *column.warnings]))
+    stages += [("Calibrating", list(subject.warnings)), ("Making this report", warned)]
+    by_words = f" by {' and '.join(map(str, keys))}" if keys else ""
+    write_page(
+        path,
+        **sections,
+        title=options.title or f"{quantity_of(record)}{by_words}",
+        quantity=quantity_of(record),
+        keys=[*map(str, keys)],
+        level=f"{100 * options.prob:.6g}%",
+        min_size=options.min_size,
+        record=record,
+        respondents=record.report.used if sample is None else respondents_of(sample.cells.rows).sum(),
+        has_sample=sample is not None,
+        transformed=is_transformed(record),
+        by_exposure=sample is not None and has_exposure(record, sample.cells.rows),
+        modelled=[column.name for column in modelled],
+        cautions=_cautions(stages),
+        forgetful=any(own.warnings is None for own in (record, *(column.record for column in modelled))),
+    )
+
+
+def _held_sample(record: Record) -> FittedSample | None:
+    return None if record.rows is None else FittedSample.of(record, "report()")
+
+
+def _sample(record: Record, options: Options) -> FittedSample | None:
+    if options.data is None:
+        return _held_sample(record)
+    names = [key for key in options.keys if key in column_names(options.data)]
+    with muted_warnings():  # coding the rows again would repeat what the fit said
+        return FittedSample.of(record, "report()", options.data, names)
+
+
+def _census(subject: Subject, options: Options) -> tuple[Any, Floats, pd.Index]:
+    """The census as a table, each row's share of it, and its areas."""
+    if not isinstance(subject.record.encoder, Encoder):
+        raise QuadmixError("A fit on matrices has no formula to read a census with. Leave out census=.")
+    cells, weights, _ = unpack_census(options.census, options.weights)
+    counts = [weights] if isinstance(weights, str) else column_names(cells)[:1]
+    frame = as_frame(cells, [*options.keys, *counts])
+    with muted_warnings():  # poststratify gives them
+        shares, areas = read_areas(frame, None, weights, [])[1], read_areas(frame, options.by, weights, [])[2]
+    if (rows := len(by_category(areas, subject.record))) > MOST_ROWS:
+        raise QuadmixError(
+            f"By {listing(options.keys)} the table would have {rows:,} rows, and a report takes "
+            f"{MOST_ROWS:,}. Report on larger areas or on part of the census, or use poststratify()."
+        )
+    return cells, shares, areas
+
+
+def _estimates(
+    subject: Subject, options: Options, sample: FittedSample | None, areas: pd.Index
+) -> dict[str, Any]:
+    """The whole population's estimate, and the areas' table and maps."""
+    record, keys, percent = subject.record, options.keys, is_share(subject.record)
+    shapes = None if options.shapes is None else read_shapes(options.shapes)
+    placement = shapes and Placement.of(shapes, areas, options.key)
+
+    def estimated(by: By, codes: Any) -> pd.DataFrame:
+        table = subject.poststratify(
+            options.census, by=by, weights=options.weights, groups=options.groups, prob=options.prob
+        )
+        return with_direct(table, sample, codes, options.min_size)
+
+    overall = estimated(None, sample and np.zeros(len(sample.cells), np.intp))
+    notation = Notation.of(overall, percent=percent)
+    found: dict[str, Any] = {"overall": area_table(overall, notation), "whole": notation}
+    if not keys:
+        return found
+    lacking = [str(key) for key in keys if sample is None or key not in sample.columns]
+    codes = None if sample is None or lacking else areas_of(sample, areas, keys)
+    strangers = 0.0 if sample is None or codes is None else respondents_of(sample.cells.rows) @ (codes < 0)
+    table = estimated(keys, codes if codes is not None and codes.max() >= 0 else None)
+    notation = Notation.of(table, percent=percent)
+    has_categories = record.family.categories is not None
+    return found | {
+        "table": area_table(table, notation),
+        "maps": placement and area_maps(table, placement, notation, has_categories),
+        "figure": notation,
+        "areas": len(areas),
+        "unsampled": int((table["n"] == 0).sum()) * len(areas) // len(table),
+        "has_sizes": bool(table["n"].notna().all()),
+        "lacking": lacking,
+        "strangers": strangers,
+    }
+
+
+def _variables(
+    record: Record, options: Options, sample: FittedSample | None, cells: Any, shares: Floats | None
+) -> dict[str, Any]:
+    """The charts of each variable, and the names of those whose values are not at hand."""
+    used = record.encoder.variables if isinstance(record.encoder, Encoder) else ()
+    unheld = [name for name in used if sample is None or name not in sample.columns]
+    if sample is None:
+        return {"comparisons": [], "uncounted": [], "checks": [], "unheld": unheld}
+    names = dict.fromkeys([*used, *sample.model_columns, *options.keys])
+    variables = [groups_of(sample, name, cells, shares) for name in names if name in sample.columns]
+    everyone = np.array([respondents_of(sample.cells.rows).sum()])
+    whole = Groups("Whole sample", pd.Index(["all"]), np.zeros(len(sample.cells), np.intp), everyone, None)
+    return {
+        "comparisons": [
+            comparison(own, sample, options.min_size) for own in variables if own.population is not None
+        ],
+        "uncounted": [own.name for own in variables if own.population is None],
+        "checks": checks(sample, variables or [whole], is_share(record), options.prob, options.min_size),
+        "unheld": unheld,
+    }
+
+
+def _cautions(stages: list[tuple[str, list[str]]]) -> list[Caution]:
+    """Each message once, at the stage that first gave it."""
+    first: dict[str, str] = {}
+    for stage, messages in stages:
+        for message in messages:
+            first.setdefault(without_ranges(message), stage)
+    return [Caution(stage, meaning_of(message), message) for message, stage in first.items()]

@@ -1,0 +1,69 @@
+"""What each warning means, for a reader who has not seen the code. The message itself stands below it."""
+
+import re
+
+# By a pattern in the message. The first that is found applies.
+MEANINGS = {
+    r"^Dropped \S+ of": "Some respondents were left out, because answers that the model needs were missing.",
+    r"^The fitted data lack some combinations": (
+        "Some kinds of people in the population do not occur in the sample. Their estimates rest on the "
+        "model's assumptions."
+    ),
+    r"^The fitted data lack": (
+        "Some areas or groups have no respondents. Their estimates rest on the others, and are less sure."
+    ),
+    r"^The default prior": "The model's default assumptions, not only the data, shape some of the results.",
+    r"prior decides|any prior would decide": (
+        "The data cannot settle part of the model, so its assumptions decide that part."
+    ),
+    r"^The numerical error is|are only good to about|have a skewness of": (
+        "The calculation is less exact than was asked for, so figures may be somewhat off."
+    ),
+    r"has peaks with|of its mass below": "An assumption of the model makes the calculation unreliable.",
+    r"so long a tail": "Some estimates are so uncertain that only their intervals should be used.",
+    r"is overdispersed": "The counts vary more than the model allows, so the intervals are too narrow.",
+    r"^Are the frequencies survey weights": (
+        "Weights may have been counted as extra respondents. If so, the intervals are far too narrow."
+    ),
+    r"carry most of the survey weight": (
+        "A few respondents carry most of the weight, so estimates are unreliable."
+    ),
+    r"with unequal survey weights": (
+        "With these weights, the differences between small groups may be misjudged."
+    ),
+    r"counts as one person": (
+        "The population's counts may have been overlooked, which would distort the estimates."
+    ),
+    r"estimates (there )?extrapolate": (
+        "The population differs greatly from the sample in one variable, so the estimates go beyond the data."
+    ),
+    r"^The mean is outside \[0, 1\]": (
+        "Some estimated shares are below 0% or above 100%, which cannot be right."
+    ),
+    r"^There is no target for": "Some areas have no known figure, and were not calibrated to one.",
+    r"^The targets are about|^se is .* on shares": (
+        "The known figures may be in other units than the estimates."
+    ),
+    r"^The map leaves out|^There is no (estimate for|.* and so no estimate)": (
+        "The map and the table do not cover quite the same areas."
+    ),
+    r"maps, the report draws": "There are too many maps to draw them all.",
+    r"nearly alike|^The formula tests": (
+        "Some labels may be misspelt, which would put people in the wrong group."
+    ),
+    r"^The index of": "Some values may have been paired with the wrong respondents.",
+    r"^Nobody in the rows used chose": (
+        "Nobody chose some of the possible answers, so those have no estimate."
+    ),
+    r"^The outcome .* is an? (ordered )?categorical": "The answers may have been read on the wrong scale.",
+    r"not their natural order": "Some groups may have been put in the wrong order.",
+    r"taken as an island": "Some areas have no listed neighbours, so they borrow nothing from those nearby.",
+    r"Use center\(": "The results depend on where a variable's zero lies, which is probably not intended.",
+    r"a factor of \S+ levels": "A column of amounts or dates was treated as a list of unrelated labels.",
+    r"can hardly bend": "A few extreme values keep a curve of the model from following the data.",
+}
+_OTHER = "Something in the data or the model should be checked before the results are relied on."
+
+
+def meaning_of(message: str) -> str:
+    return next((meaning for pattern, meaning in MEANINGS.items() if re.search(pattern, message)), _OTHER)

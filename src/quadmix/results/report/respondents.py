@@ -1,0 +1,124 @@
+"""The sample beside the census: the area of each respondent, and the groups of each variable."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from quadmix.arrays import Floats, Ints, totals
+from quadmix.design.frames.areas import code_areas
+from quadmix.design.frames.conversion import as_frame, column_names, factorize
+from quadmix.design.frames.labels import Labels, locate_loosely, plain, texts
+from quadmix.design.rows import Rows
+from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
+from quadmix.results.display.digits import number_as_text
+from quadmix.results.prediction.draw_tables import trials_of
+
+_BANDS = 5
+
+
+def respondents_of(rows: Rows) -> Floats:
+    """How many respondents each row stands for, whatever their survey weights."""
+    return rows.counts if rows.survey_weights is None else trials_of(rows)
+
+
+def census_labels(census: Any, name: Any) -> Labels:
+    return Labels(*factorize(as_frame(census, [name])[name]))
+
+
+def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> FittedSample:
+    """Add each key that the sample lacks, if the census shows that one of the model's factors fixes it."""
+    found = {key: _implied(sample, census, key) for key in keys if key not in sample.columns}
+    return replace(sample, columns=sample.columns | {key: own for key, own in found.items() if own})
+
+
+def _implied(sample: FittedSample, census: Any, key: Any) -> Labels | None:
+    areas, candidates = census_labels(census, key), []
+    for name, column in sample.columns.items():
+        if not is_measure(column) and name in column_names(census):
+            cells, labels = census_labels(census, name), sample.labels(name)
+            area_of = np.full(len(cells.levels) + 1, -1)
+            area_of[cells.codes] = areas.codes
+            if cells.codes.min() >= 0 and np.array_equal(area_of[cells.codes], areas.codes):
+                candidates.append(area_of[_recoded(labels, cells.levels)])
+    best = max(candidates, key=lambda codes: int((codes >= 0).sum()), default=None)
+    return None if best is None else Labels(best, areas.levels)
+
+
+def _recoded(labels: Labels, levels: pd.Index) -> Ints:
+    codes: Ints = np.append(locate_loosely(labels.levels, levels), -1)[labels.codes]
+    return codes
+
+
+def areas_of(sample: FittedSample, areas: pd.Index, keys: list[Any]) -> Ints:
+    """Each row's position among the census's `areas`, or −1."""
+    coded = {}
+    for level, key in enumerate(keys):
+        codes, levels = factorize(areas.get_level_values(level).to_series())
+        coded[key] = np.concatenate([codes, _recoded(sample.labels(key), levels)]), levels
+    joint, found = code_areas(coded, len(areas) + len(sample.cells))
+    positions = np.full(len(found) + 1, -1)
+    positions[joint[: len(areas)]] = np.arange(len(areas))
+    return positions[joint[len(areas) :]]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of one variable: its labels in the sample and the census, or bands of its numbers."""
+
+    name: str
+    labels: pd.Index  # text
+    codes: Ints  # (rows,) of the sample; −1 where the label is missing
+    sizes: Floats  # (groups,) respondents
+    population: Floats | None  # (groups,) shares; None if the census lacks the variable
+
+
+def groups_of(sample: FittedSample, name: Any, census: Any, shares: Floats | None) -> Groups:
+    """`shares` are those of the census's rows, or None if there is no census."""
+    own = sample.labels(name)
+    counted = shares is not None and name in column_names(census)
+    cells = census_labels(census, name) if counted else Labels(own.codes[:0], own.levels[:0])
+    people = respondents_of(sample.cells.rows)
+    if is_measure(sample.columns[name]) and max(len(own.levels), len(cells.levels)) > MOST_VALUES:
+        edges, labels = _bands(own.levels.to_numpy(float), _by_code(own.codes, people, len(own.levels)))
+        places = [np.searchsorted(edges, one.levels.to_numpy(float), "right") for one in (own, cells)]
+    else:
+        labels, places = _united(own.levels, cells.levels)
+    codes, cell_codes = (np.append(at, -1)[one.codes] for at, one in zip(places, (own, cells), strict=True))
+    population = _by_code(cell_codes, shares, len(labels)) if counted and shares is not None else None
+    return Groups(str(name), labels, codes, _by_code(codes, people, len(labels)), population)
+
+
+def is_measure(column: "Labels | pd.Series[Any]") -> bool:
+    return isinstance(column, pd.Series) and column.dtype.kind in "iuf"
+
+
+def _by_code(codes: Ints, weights: Floats, size: int) -> Floats:
+    return totals(codes + 1, weights, size + 1)[1:]
+
+
+def _united(own: pd.Index, counted: pd.Index) -> tuple[pd.Index, list[Ints]]:
+    """The labels of both, and the places of each one's among them. Sorted labels stay sorted."""
+    places = locate_loosely(counted, own) if len(counted) else np.zeros(0, np.intp)
+    extra = counted[places < 0]
+    places[places < 0] = len(own) + np.arange(len(extra))
+    labels, order = np.append(texts(own), texts(extra)), np.arange(len(own) + len(extra))
+    if len(extra) and own.is_monotonic_increasing and counted.is_monotonic_increasing:
+        order = plain(own.append(extra)).argsort()
+    ranks = np.argsort(order)
+    return pd.Index(labels[order], dtype=object), [ranks[: len(own)], ranks[places]]
+
+
+def _bands(values: Floats, people: Floats) -> tuple[Floats, pd.Index]:
+    """Cuts near the quintiles. They are rounded and the end bands are open, so no one's value is printed."""
+    at = np.searchsorted(people.cumsum() / people.sum(), np.arange(1, _BANDS) / _BANDS)
+    gaps = np.diff(np.unique(values[at]))
+    gap = float(np.median(gaps) if len(gaps) else np.ptp(values)) or abs(float(values[0])) or 1.0
+    edges = np.unique(np.round(values[at], -int(np.floor(np.log10(gap / 2)))))
+    if not len(edges := edges[edges > values[0]]):  # most values are the least one
+        edges = np.array([float(f"{values[0] + gap / 10:.2g}")])
+    words = [number_as_text(edge, 12) for edge in edges]
+    inner = [f"{low} to {high}" for low, high in pairwise(words)]
+    return edges, pd.Index([f"under {words[0]}", *inner, f"{words[-1]} or more"], dtype=object)
