@@ -278,5 +278,5 @@ def test_a_model_with_no_free_scale_draws_after_it_is_saved(tmp_path):
 def test_sites_that_a_regression_cannot_follow_are_fitted_at_every_node(monkeypatch):
     slopes_on_tiny_levels = sweep_factors.design(58, "binomial")
     fit = sweep_factors.fit(slopes_on_tiny_levels, "auto")
-    monkeypatch.setattr("quadmix.solvers.propagation.propagation_solver._MOST_ANCHORS", 0)
+    monkeypatch.setattr("quadmix.solvers.propagation.anchoring._MOST_ANCHORS", 0)
     assert_allclose(fit.sd, sweep_factors.fit(slopes_on_tiny_levels, "auto").sd, rtol=0.01)

@@ -29,6 +29,7 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.layout import Layout
+from quadmix.solvers.propagation.anchoring import anchored
 from quadmix.solvers.propagation.approximation_error import approximation_error, error_by_level
 from quadmix.solvers.propagation.matching.joint_levels import MOST_JOINT_EFFECTS
 from quadmix.solvers.propagation.matching.level_correction import MOST_EFFECTS
@@ -69,7 +70,7 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors, far)
     tol = solver.tol
     rule = integrate(solver, tol * RULE_SHARE, near_mode(solver, refinements))
-    solver, of_sites = solver.anchored() if isinstance(rule, Sample) else (solver, 0.0)
+    solver, of_sites = anchored(solver) if isinstance(rule, Sample) else (solver, 0.0)
     if solver.anchors is not None:
         refinements = replace(refinements, anchors=solver.space.natural(solver.anchors))
     store = NodeStore(solver, rule.nodes)

@@ -137,6 +137,11 @@ def regress(points: Floats, weights: Floats, values: Floats, positive: Bools, sp
     return fitted._replace(residuals=residuals, left_out=left_out)
 
 
+def fewest_points(size: int, each: int = 3) -> int:
+    """How many points give `each` to every one of the `additive_features` of `size` coordinates."""
+    return each * (1 + 2 * size)
+
+
 def additive_features(points: Floats, positive: Bools) -> Callable[[Floats], Floats]:
     """The function from any (N, d) to (1 + 2 d, N) features that suit these points, without splines."""
     return partial(_of_points, _additive(points.T, np.full(len(points), 1 / len(points)), positive, False))

@@ -13,7 +13,7 @@ from quadmix.integration.modes import Mode
 from quadmix.integration.polynomials import hermite_products
 from quadmix.integration.quadrature.grid import Grid, fit_grid
 from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
-from quadmix.integration.regression import regress
+from quadmix.integration.regression import fewest_points, regress
 from quadmix.integration.stand_in import SERVICEABLE, StandIn, corrected_weights
 from quadmix.integration.target import Local, Nodes, Target, cost_of_rounding, moments
 
@@ -87,7 +87,7 @@ def through_sketch(target: Target, modes: list[Mode], tol: float) -> OnSurrogate
         if len(nodes) * target.cost > _WORTH_COMPRESSING:
             nodes = _compressed(grid, _smooth_functions(grid.every_node), tol)
         points = nodes.points
-        if len(points) < 2 * (1 + 2 * points.shape[1]) or len(points) > 4 / tol**2:
+        if len(points) < fewest_points(points.shape[1], each=2) or len(points) > 4 / tol**2:
             return None
         values = target.evaluate(points)
         weights, spread = corrected_weights(

@@ -28,7 +28,7 @@ from quadmix.solvers.propagation.matching.joint_tilted import Cumulants
 from quadmix.solvers.propagation.matching.moment_matching import match
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.propagation.site_model import covariance_times
-from quadmix.solvers.propagation.sites import as_sites, triangle_places
+from quadmix.solvers.propagation.sites import sites_of, triangle_places
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
 
 # Each combination's skew takes a pass over the cells, so intervals of larger models go without it.
@@ -75,7 +75,7 @@ class SkewedMixture(Mixture):
         """Those of the cells at the central node."""
         c = self._central
         assert c.sites is not None
-        likelihood, sites = self.solver.model.cells.likelihood.at(c.shapes), as_sites(*c.sites[:2])
+        likelihood, sites = self.solver.model.cells.likelihood.at(c.shapes), sites_of(c.sites)
         return match(likelihood, sites, *self.solver.marginals(c)).cumulants()
 
     def _bends(self, c: Conditional) -> tuple[Ridges, Floats, Floats]:

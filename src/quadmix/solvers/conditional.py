@@ -8,7 +8,7 @@ With β the K coefficients outside the lead, followed by a constant 1, and u the
 Only z and σ depend on the inner node. An axis of length "1 or N" is 1 where the batch shares the array.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -62,6 +62,15 @@ class FittedSites(NamedTuple):
     shift: Floats
     skew: Floats  # κ / (6 v³), with κ the third cumulant of the cell's predictor and v its variance
     variance: Floats  # v
+
+    def take(self, nodes: slice | Ints) -> "FittedSites":
+        """Some of the nodes."""
+        return FittedSites(*(part[..., nodes] for part in self))
+
+    @classmethod
+    def joined(cls, batches: Iterable["FittedSites"]) -> "FittedSites":
+        """All the nodes, in one batch."""
+        return cls(*(np.concatenate(same, -1) for same in zip(*batches, strict=True)))
 
 
 class Pooled(NamedTuple):
@@ -126,7 +135,7 @@ class Conditional:
             z_variance=self.z_variance[nodes],
             root=self.root[nodes] if len(self.root) > 1 else self.root,
             variance=self.variance[nodes],
-            sites=self.sites and FittedSites(*(part[..., nodes] for part in self.sites)),
+            sites=self.sites and self.sites.take(nodes),
             shapes=None if self.shapes is None else self.shapes[nodes],
             restore=None,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from quadmix.arrays import Floats, Ints, systematic_sample
 from quadmix.integration.modes import Mode
 from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
-from quadmix.integration.regression import regress
+from quadmix.integration.regression import fewest_points, regress
 from quadmix.integration.sampling.chains import run_chains
 from quadmix.integration.sampling.emulation import REGRESSION_COST, emulate
 from quadmix.integration.sampling.importance import POOR, Importance, adapt, replicate_error
@@ -26,7 +26,7 @@ _JITTER = 0.04  # of a draw, in sds
 _EMULATION, _POINTS, _CORRECTION = 0.72, 0.6, 0.34
 _WORTH_EMULATING = 3e8  # nanoseconds of plain sampling
 _MOST_CORRECTIONS = 5  # rounds of new evaluations, after which the target itself is sampled
-_POINTS_EACH, _LEAST_EACH = 5, 3  # at first, for each of the correction's additive features
+_POINTS_EACH = 5  # at first, for each of the correction's additive features
 _VERY_COSTLY = 1e8  # nanoseconds a point
 
 
@@ -172,8 +172,8 @@ def correction_count(target: Target, tol: float) -> int:
     """At how many points a costly target is evaluated at first."""
     size = len(target.start)
     if target.cost > _VERY_COSTLY:  # there are then so many rows that the correction is smooth
-        return max(_LEAST_EACH * (2 * size + 1), node_count(size, tol) // 10)
-    return max(_POINTS_EACH * (2 * size + 1), node_count(size, tol) // 6)
+        return max(fewest_points(size), node_count(size, tol) // 10)
+    return max(fewest_points(size, _POINTS_EACH), node_count(size, tol) // 6)
 
 
 def node_count(size: int, tol: float) -> int:

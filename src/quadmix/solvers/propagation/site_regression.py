@@ -35,7 +35,8 @@ class SiteRegression:
 
     def misfit(self, point: Floats, exact: FittedSites) -> float:
         """At one point, the largest share of a predictor's precision by which a site is off."""
-        shares = np.abs(self.sites(point).precision - exact.precision) * exact.variance
+        precision = self._origin.precision + _combined(self._slopes.precision, self._at(point))
+        shares = np.abs(precision - exact.precision) * exact.variance
         if shares.ndim > 2:
             shares = shares[np.diag(triangle_places(len(exact.shift)))]
         return float(shares.max())

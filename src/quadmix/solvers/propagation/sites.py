@@ -17,6 +17,7 @@ from quadmix.linalg.blocks import (
     lower_inverse,
     whitened,
 )
+from quadmix.solvers.conditional import FittedSites
 
 _LEAST_RATIO = 1e-9  # of the precisions without and with a site, 1 − leverage; below this it is rounding
 
@@ -80,6 +81,11 @@ def as_sites(precision: Floats, shift: Floats) -> Sites:
     if precision.ndim == 3:
         precision = precision.take(triangle_places(len(shift)), axis=0)
     return JointSites(precision.astype(float, copy=False), shift.astype(float, copy=False))
+
+
+def sites_of(fitted: FittedSites) -> Sites:
+    """Their precisions and shifts alone."""
+    return as_sites(fitted.precision, fitted.shift)
 
 
 def triangle_places(size: int) -> Ints:
