@@ -31,8 +31,9 @@ from quadmix.solvers.conditional import Solver
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.propagation.anchoring import anchored
 from quadmix.solvers.propagation.approximation_error import approximation_error, error_by_level
-from quadmix.solvers.propagation.matching.joint_levels import MOST_JOINT_EFFECTS
-from quadmix.solvers.propagation.matching.level_correction import MOST_EFFECTS
+from quadmix.solvers.propagation.matching.level_correction import (
+    can_correct,
+)
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver, RowConstants
 from quadmix.solvers.propagation.sites import as_sites
 from quadmix.solvers.reduction.column_moments import data_moments
@@ -148,9 +149,7 @@ def near_mode(solver: Solver, refinements: Refinements) -> Floats | None:
 
 def _needs_level_correction(solver: PropagationSolver, mode: Floats, precision: Floats) -> bool:
     """Nodes one sd to either side of the mode show what going without it would cost."""
-    leaves = solver.model.cells.leaves
-    most = MOST_EFFECTS if solver.model.cells.dimension == 1 else MOST_JOINT_EFFECTS
-    if leaves is None or len(leaves.effects) > most or np.bincount(leaves.codes).max() == 1:
+    if not can_correct(solver.model.cells):
         return False
     spread = np.sqrt(np.diag(np.linalg.inv(precision))).clip(max=1.0)
     return error_by_level(solver, np.array([mode - spread, mode + spread])) > solver.tol / 5

@@ -19,7 +19,7 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.sparse_lead import SparseLead
 from quadmix.solvers.layout import Layout, rest_basis
 from quadmix.solvers.paths import check_copies
-from quadmix.solvers.propagation.cell_design import CellDesign, Design, Leaves
+from quadmix.solvers.propagation.cell_design import CellDesign, Design, LargestFactor
 from quadmix.solvers.propagation.joint_designs import ChoiceDesign, GapDesign, members_of
 from quadmix.solvers.propagation.site_model import SiteModel
 from quadmix.solvers.propagation.sites import as_sites
@@ -79,10 +79,10 @@ def _single(problem: Problem, cells: Rows, likelihood: Likelihood, fixed: Matrix
         sparse.csr_array(side_by_side_terms(cells, terms, problem.shapes)) for terms in (path.lead, path.rest)
     )
     basis = rest_basis(problem.shapes, path, problem.bases, fixed.shape[1])
-    return CellDesign(likelihood, lead, side_by_side([rest, fixed]), basis, _leaves(problem, cells))
+    return CellDesign(likelihood, lead, side_by_side([rest, fixed]), basis, _largest_factor(problem, cells))
 
 
-def _leaves(problem: Problem, cells: Rows) -> Leaves | None:
+def _largest_factor(problem: Problem, cells: Rows) -> LargestFactor | None:
     """The factor of the lead that has the most independent effects."""
     shapes = problem.shapes
     by_factor: dict[str, list[int]] = {}
@@ -92,7 +92,7 @@ def _leaves(problem: Problem, cells: Rows) -> Leaves | None:
         return None
     terms = tuple(max(by_factor.values(), key=lambda terms: sum(shapes[term].rank for term in terms)))
     effects = [np.ones(len(cells)) if column is None else column for column in effect_columns(cells, terms)]
-    return Leaves(terms, cells.groups[terms[0]].codes, shapes[terms[0]].levels, np.array(effects))
+    return LargestFactor(terms, cells.groups[terms[0]].codes, shapes[terms[0]].levels, np.array(effects))
 
 
 def _with_thresholds(
@@ -116,9 +116,11 @@ def _with_thresholds(
         members = members_of(
             np.where(loadings[:, 1].any(axis=1), loadings[:, 1].argmax(axis=1), -1), count - 1
         )
-        leaves = design.leaves
-        leaves = leaves and replace(leaves, effects=np.stack([leaves.effects, 0 * leaves.effects], axis=1))
-        design = GapDesign(design, leaves, members, gaps)
+        largest_factor = design.largest_factor
+        largest_factor = largest_factor and replace(
+            largest_factor, effects=np.stack([largest_factor.effects, 0 * largest_factor.effects], axis=1)
+        )
+        design = GapDesign(design, largest_factor, members, gaps)
     return _Parts(design, replace(layout, frame=frame), FixedPrior(rows, flat, constant))
 
 
@@ -148,13 +150,17 @@ def _by_category(problem: Problem, single: CellDesign, priors: ModelPriors, layo
     )
     printed = np.array(expansion.fixed_priors, np.intp)
     frame = np.vstack([own[printed] - own[printed - printed % count], own[-1]])[:, p:]
-    if leaves := single.leaves:
-        size, axes = len(leaves.effects), np.eye(count - 1)
-        effects = (axes[:, None, :, None] * leaves.effects[:, None]).reshape(-1, count - 1, len(single))
+    if largest_factor := single.largest_factor:
+        size, axes = len(largest_factor.effects), np.eye(count - 1)
+        effects = (axes[:, None, :, None] * largest_factor.effects[:, None]).reshape(
+            -1, count - 1, len(single)
+        )
         mixing = np.kron(differences[:, order], np.eye(size))
-        leaves = replace(leaves, terms=copied(leaves.terms), effects=effects, mixing=mixing)
+        largest_factor = replace(
+            largest_factor, terms=copied(largest_factor.terms), effects=effects, mixing=mixing
+        )
     return _Parts(
-        ChoiceDesign(single, leaves, count - 1, sum(layout.widths)),
+        ChoiceDesign(single, largest_factor, count - 1, sum(layout.widths)),
         Layout(shapes, copied_path, bases, None, frame, (), expansion.owners),
         _of_differences(prior_rows(priors, own), count),
     )

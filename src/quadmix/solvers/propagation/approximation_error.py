@@ -127,9 +127,9 @@ class _AtNode:
     def pairs(self, probes: _Probes, with_shifts: bool = True) -> tuple[Floats, Floats]:
         """(3, coefficients) the mean's error, half the variance's, and the variance.
 
-        Also (2,) the error of the log mass, from pairs across the levels of the leaves and within them.
+        Also (2,) the error of the log mass, from pairs across the largest factor's levels and within them.
         """
-        count, leaves = len(self.cells), self.cells.leaves
+        count, factor = len(self.cells), self.cells.largest_factor
         shifts, masses, bearing = (
             np.zeros((2, len(self.variance), 2)),
             np.zeros(2),
@@ -149,8 +149,8 @@ class _AtNode:
             r *= cube
             total = weights @ (third * by_third / 12 + fourth * (self.fourth @ r) / 48)
             inside = 0.0
-            if leaves is not None:
-                other, probe = np.nonzero(leaves.codes[:, None] == leaves.codes[cell])
+            if factor is not None:
+                other, probe = np.nonzero(factor.codes[:, None] == factor.codes[cell])
                 other = other + count * np.arange(len(self.sd) // count)[:, None]
                 terms = third[probe] * self.third[other] * cube[other, probe] / 12
                 terms += fourth[probe] * self.fourth[other] * r[other, probe] / 48

@@ -29,7 +29,7 @@ class SiteProducts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Leaves:
+class LargestFactor:
     """The factor with the most independent levels, within the lead."""
 
     terms: tuple[int, ...]
@@ -59,7 +59,7 @@ class Design(Protocol):
     def likelihood(self) -> Likelihood: ...
 
     @property
-    def leaves(self) -> Leaves | None: ...
+    def largest_factor(self) -> LargestFactor | None: ...
 
     @property
     def dimension(self) -> int:
@@ -98,7 +98,7 @@ class CellDesign:
     lead: Matrix  # (cells, n) CSR
     columns: Matrix  # (cells, any) CSR: the rest by level, the fixed columns, and the offset
     basis: Floats | None  # (any, K + 1), if a term of the rest is under a structure
-    leaves: Leaves | None
+    largest_factor: LargestFactor | None
 
     dimension = 1
 

@@ -10,7 +10,7 @@ from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.families.likelihood import Likelihood
 from quadmix.linalg.blocks import block_diagonals, block_roots
 from quadmix.linalg.dense_or_sparse import row_products
-from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign, Leaves, SiteProducts
+from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign, LargestFactor, SiteProducts
 from quadmix.solvers.propagation.sites import Sites, triangle_places
 from quadmix.solvers.sparse.quadratic_forms import Pattern
 
@@ -18,7 +18,7 @@ from quadmix.solvers.sparse.quadratic_forms import Pattern
 @dataclass(frozen=True)
 class _Joint:
     single: CellDesign
-    leaves: Leaves | None
+    largest_factor: LargestFactor | None
 
     def __len__(self) -> int:
         return len(self.single)

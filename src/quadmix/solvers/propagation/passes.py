@@ -70,9 +70,9 @@ def run_passes(
         if done.any():
             ended = slice(None) if done.all() else np.flatnonzero(done)
             final = matched.fitted(sites, ended)
-            if by_level and (leaves := model.cells.leaves):
-                roots = [now.roots[term][ended] for term in leaves.terms]
-                gain, pull = matched.level_correction(leaves, roots, ended)
+            if by_level and (factor := model.cells.largest_factor):
+                roots = [now.roots[term][ended] for term in factor.terms]
+                gain, pull = matched.level_correction(factor, roots, ended)
                 log_masses[active[ended]] += gain
                 final = final._replace(shift=(final.shift + pull).astype(final.shift.dtype, copy=False))
             finished.append((active[ended], final))
@@ -99,7 +99,7 @@ def _next_pass(model: SiteModel, solved: Solved, matched: Match) -> tuple[Floats
     decrement from the means, and from the variances at most Σ (δτ)² v / 4τ, for sites of precision τ and
     marginals of variance v. Each cell's effect on itself is exact already, and is left out.
     """
-    pulls, own, bends = matched.foresight()
+    pulls, own, bends = matched.expected_change()
     from_means, from_variances = (model.decrement(solved, pulls) - own) / 2, bends / 4
     # On polls and nested designs the variances gave a quarter of their bound. The update that is under way
     # moves the means by the bound's root, and leaves about a twentieth of that.

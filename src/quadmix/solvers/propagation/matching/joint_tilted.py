@@ -23,7 +23,12 @@ from quadmix.linalg.blocks import (
 )
 from quadmix.progress import batches
 from quadmix.solvers.propagation.matching.cubature import TIERS, monomials, normal_rule
-from quadmix.solvers.propagation.matching.tilted import LEAST_TILTED_VARIANCE, LONGEST_PULL
+from quadmix.solvers.propagation.matching.tilted import (
+    LEAST_TILTED_VARIANCE,
+    LONGEST_PULL,
+    fourth_cumulant,
+    third_cumulant,
+)
 from quadmix.solvers.propagation.sites import JointSites, Sites
 
 # For each of the first tiers of rules, the largest `reach` and the largest reach · leverage that it serves.
@@ -41,7 +46,7 @@ class JointTilted(NamedTuple):
     offset: Floats  # the tilted mean of z
     pull: Floats  # L⁻ᵀ offset
     mismatch: Floats  # (cells, N) the largest gap between a tilted mean or sd of z and the marginal's
-    bend: Floats  # (cells, N) Σ (δτ)² v / τ over the entries of the site's precision: see `Match.foresight`
+    bend: Floats  # (cells, N) Σ (δτ)² v / τ over the site's entries: see `Match.expected_change`
     precision: Floats  # of the sites that would match the moments
     shift: Floats
 
@@ -65,6 +70,24 @@ class Points(NamedTuple):
     root: Floats  # (D, Q, cells, N)
     nodes: Floats  # (points, Q), in the precision that is to be used
 
+    @classmethod
+    def of(
+        cls, cells: Ints, likelihood: JointLikelihood, sites: Sites, mean: Floats, root: Floats, nodes: Floats
+    ) -> "Points":
+        """Those of some `cells`, from the arrays of all."""
+        precision, shift, mean, root = (part.take(cells, axis=-2) for part in (*sites, mean, root))
+        return cls(likelihood.take(cells), JointSites(precision, shift), mean, root, nodes)
+
+    def rounded(self, all_cells: int) -> "Points":
+        """In single precision, if that serves these cells in a model of `all_cells`."""
+        if (
+            self.nodes.shape[1] > 2
+            and all_cells >= _SINGLE_FROM
+            and self.likelihood.size.max() <= _SINGLE_SIZE
+        ):
+            return self._replace(nodes=self.nodes.astype(np.float32))
+        return self
+
     def steps(self) -> Floats:
         """(D, points, cells, N) root z."""
         flat = self.root.reshape(*self.root.shape[:2], -1).astype(self.nodes.dtype)
@@ -83,12 +106,6 @@ class Points(NamedTuple):
         return logs
 
 
-def in_precision(nodes: Floats, likelihood: JointLikelihood, all_cells: int) -> Floats:
-    """The nodes of a rule, in single precision if that serves these cells."""
-    single = nodes.shape[1] > 2 and all_cells >= _SINGLE_FROM and likelihood.size.max() <= _SINGLE_SIZE
-    return nodes.astype(np.float32) if single else nodes
-
-
 def _by_rule(
     likelihood: JointLikelihood, sites: Sites, mean: Floats, root: Floats, finer: int
 ) -> Iterator[tuple[Ints, Points, Floats, int]]:
@@ -99,9 +116,8 @@ def _by_rule(
         chosen, (nodes, weights) = np.flatnonzero(tiers == tier), normal_rule(len(mean), tier)
         for some in batches(len(chosen), min(_BATCH / len(nodes), _MOST_CELLS) / mean.shape[2]):
             cells = chosen[some]
-            own, parts = likelihood.take(cells), [part.take(cells, axis=-2) for part in (*sites, mean, root)]
-            used = in_precision(nodes, own, len(tiers)) if tier < 3 else nodes
-            yield cells, Points(own, JointSites(*parts[:2]), parts[2], parts[3], used), weights, tier
+            points = Points.of(cells, likelihood, sites, mean, root, nodes)
+            yield cells, points.rounded(len(tiers)) if tier < 3 else points, weights, tier
 
 
 def _excess(points: Points, weights: Floats, precision: Floats) -> tuple[Floats, Floats]:
@@ -214,8 +230,7 @@ def joint_cumulants(likelihood: JointLikelihood, sites: Sites, mean: Floats, roo
         for order, normal in enumerate((0, 1, 0, 3)):
             moments[order, cells] = (normal + powers.sum(axis=2, dtype=float)) / mass
             powers *= along
-    first, second, third, fourth = moments
-    found = third - 3 * first * second, fourth - 4 * first * third - 3 * second**2
+    found = third_cumulant(moments), fourth_cumulant(moments)
     cosines = directions @ directions.swapaxes(1, 2)
     ridge, cubes = _RIDGE * np.eye(sd.shape[1]), cosines * cosines * cosines
     third, fourth = (

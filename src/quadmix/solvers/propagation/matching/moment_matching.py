@@ -9,16 +9,15 @@ from quadmix.arrays import Floats, Ints
 from quadmix.families.likelihood import ITSELF, JointLikelihood, Likelihood
 from quadmix.linalg.blocks import block_product, marginal_sds
 from quadmix.solvers.conditional import FittedSites
-from quadmix.solvers.propagation.cell_design import Leaves
-from quadmix.solvers.propagation.matching.joint_levels import joint_level_correction
+from quadmix.solvers.propagation.cell_design import LargestFactor
 from quadmix.solvers.propagation.matching.joint_tilted import (
     Cumulants,
     joint_cumulants,
     joint_log_mass,
     joint_tilt,
 )
-from quadmix.solvers.propagation.matching.level_correction import level_correction
-from quadmix.solvers.propagation.matching.tilted import tilt, updated
+from quadmix.solvers.propagation.matching.level_correction import joint_level_correction, level_correction
+from quadmix.solvers.propagation.matching.tilted import fourth_cumulant, third_cumulant, tilt, updated
 from quadmix.solvers.propagation.sites import JointSites, Sites
 
 _MANY_ENTRIES = 100_000  # of the sites at a node, from which they are kept in single precision
@@ -44,7 +43,7 @@ class Match(ABC):
         """The sites that would give each marginal its tilted mean and variance."""
 
     @abstractmethod
-    def foresight(self) -> tuple[Floats, Floats, Floats]:
+    def expected_change(self) -> tuple[Floats, Floats, Floats]:
         """What the update does: its pull on the means, and two sums over the cells, (N,) each.
 
         The sums are of the tilted means' squared distances in sds; and of (δτ)² v (1 − τ v) / τ, for sites
@@ -57,7 +56,7 @@ class Match(ABC):
 
     @abstractmethod
     def level_correction(
-        self, leaves: Leaves, roots: list[Floats], nodes: slice | Ints
+        self, factor: LargestFactor, roots: list[Floats], nodes: slice | Ints
     ) -> tuple[Floats, Floats]:
         """See `level_correction`, at some of the nodes."""
 
@@ -86,7 +85,7 @@ class _Scalar(Match):
     def updated(self) -> Sites:
         return updated(self._likelihood, self.sites, self.mean, self.sd, self._tilted)
 
-    def foresight(self) -> tuple[Floats, Floats, Floats]:
+    def expected_change(self) -> tuple[Floats, Floats, Floats]:
         offset, old, new = self._tilted.moments[0], self.sites.precision, self.updated.precision
         precision, moved = np.maximum(old, new), new - old
         leverage = np.minimum(precision * self.sd * self.sd, 1.0)
@@ -96,19 +95,21 @@ class _Scalar(Match):
 
     def fitted(self, sites: Sites, nodes: slice | Ints) -> FittedSites:
         variance = self.sd * self.sd
-        skew = self._tilted.third_cumulant / (6 * variance * self.sd)
+        skew = third_cumulant(self._tilted.moments) / (6 * variance * self.sd)
         return FittedSites(*(part[:, nodes] for part in (*sites, skew, variance)))
 
     def level_correction(
-        self, leaves: Leaves, roots: list[Floats], nodes: slice | Ints
+        self, factor: LargestFactor, roots: list[Floats], nodes: slice | Ints
     ) -> tuple[Floats, Floats]:
-        parts = [part[:, nodes] for part in (*self.sites, self.mean, self.sd, self.log_mass)]
-        return level_correction(
-            self._likelihood.at_nodes(nodes), leaves, roots, Sites(*parts[:2]), *parts[2:]
+        precision, shift, mean, sd, log_mass = (
+            part[:, nodes] for part in (*self.sites, self.mean, self.sd, self.log_mass)
         )
+        likelihood, sites = self._likelihood.at_nodes(nodes), Sites(precision, shift)
+        return level_correction(likelihood, factor, roots, sites, mean=mean, sd=sd, log_mass=log_mass)
 
     def cumulants(self) -> Cumulants:
-        return Cumulants(ITSELF, self.sd.T, self._tilted.third_cumulant.T, self._tilted.fourth_cumulant.T)
+        moments = self._tilted.moments
+        return Cumulants(ITSELF, self.sd.T, third_cumulant(moments).T, fourth_cumulant(moments).T)
 
 
 class _Joint(Match):
@@ -126,7 +127,7 @@ class _Joint(Match):
     def updated(self) -> Sites:
         return JointSites(self._tilted.precision, self._tilted.shift)
 
-    def foresight(self) -> tuple[Floats, Floats, Floats]:
+    def expected_change(self) -> tuple[Floats, Floats, Floats]:
         tilted = self._tilted
         return tilted.pull, np.einsum("dcn,dcn->n", tilted.offset, tilted.offset), tilted.bend.sum(axis=0)
 
@@ -138,10 +139,10 @@ class _Joint(Match):
         return FittedSites(*(part.astype(np.float32 if single else float, copy=False) for part in parts))
 
     def level_correction(
-        self, leaves: Leaves, roots: list[Floats], nodes: slice | Ints
+        self, factor: LargestFactor, roots: list[Floats], nodes: slice | Ints
     ) -> tuple[Floats, Floats]:
         precision, shift, mean = (part[..., nodes] for part in (*self.sites, self.mean))
-        return joint_level_correction(self._likelihood, leaves, roots, JointSites(precision, shift), mean)
+        return joint_level_correction(self._likelihood, factor, roots, JointSites(precision, shift), mean)
 
     def cumulants(self) -> Cumulants:
         return joint_cumulants(self._likelihood, self.sites, self.mean, self._root)

@@ -44,18 +44,17 @@ class Tilted(NamedTuple):
         variance: Floats = np.maximum(self.moments[1] - self.moments[0] ** 2, LEAST_TILTED_VARIANCE)
         return variance
 
-    @property
-    def third_cumulant(self) -> Floats:
-        """Of z, to first order in its mean, which is zero once sites have settled."""
-        cumulant: Floats = self.moments[2] - 3 * self.moments[0] * self.moments[1]
-        return cumulant
 
-    @property
-    def fourth_cumulant(self) -> Floats:
-        """Likewise."""
-        first, second, third, fourth = self.moments
-        cumulant: Floats = fourth - 4 * first * third - 3 * second**2
-        return cumulant
+def third_cumulant(moments: Floats) -> Floats:
+    """From the first four moments (4, ...) of z, to first order in its mean, which converges to zero."""
+    cumulant: Floats = moments[2] - 3 * moments[0] * moments[1]
+    return cumulant
+
+
+def fourth_cumulant(moments: Floats) -> Floats:
+    """Likewise."""
+    cumulant: Floats = moments[3] - 4 * moments[0] * moments[2] - 3 * moments[1] ** 2
+    return cumulant
 
 
 def log_ratio(likelihood: Likelihood, sites: Sites, eta: Floats) -> Floats:
@@ -150,7 +149,7 @@ def _on_mode(likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats, smo
     marginal = 1 / (sd * sd)
     cavity, pull = np.maximum(marginal - sites.precision, _LEAST_CAVITY * marginal), -sites.slope(mean)
     slope, curvature = likelihood.derivatives(mean)
-    # Once the sites have nearly settled, the marginal's mean is near enough to the mode.
+    # Once the sites have nearly converged, the marginal's mean is near enough to the mode.
     centre, far = mean.copy(), np.nonzero((slope + pull) ** 2 > _OFF_CENTRE**2 * (curvature + cavity))
     if smooth:
         centre = likelihood.tilted_mode(mean, pull, cavity)
