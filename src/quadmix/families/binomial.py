@@ -10,17 +10,15 @@ import scipy
 
 from quadmix.arrays import Floats, Ints
 from quadmix.errors import DataError, FormulaError, QuadmixError, refuse_values
-from quadmix.families.counting import mixed_binomial, not_counts
 from quadmix.families.family import (
     SEVERAL_CATEGORIES,
-    MeanDraws,
-    NonConjugate,
-    Observations,
     OutcomeColumn,
     Wording,
 )
 from quadmix.families.likelihood import Likelihood, one_sided
 from quadmix.families.links import Logit, ProbabilityLink, Probit
+from quadmix.families.trials import Trials, log_arrangements
+from quadmix.families.whole_numbers import not_counts
 from quadmix.wording import listing, shown
 
 _UNDERFLOW = 37.0  # Φ(−x) leaves the range of a float soon after
@@ -32,11 +30,7 @@ class _Successes(Likelihood):
 
     def log_constants(self) -> Floats:
         """The logs of the binomial coefficients."""
-        if self.size.max(initial=0.0) <= 1:
-            return np.zeros(len(self))
-        log_gamma = scipy.special.gammaln
-        logs: Floats = log_gamma(self.size + 1) - log_gamma(self.y + 1) - log_gamma(self.size - self.y + 1)
-        return logs
+        return log_arrangements(np.array([self.y, self.size - self.y]), self.size)
 
     def limits(self) -> tuple[Ints, Floats, Floats]:
         return one_sided(np.where(self.y == 0, -1.0, self.y == self.size))
@@ -89,9 +83,6 @@ class ProbitLikelihood(_Successes):
         tail = scipy.special.ndtr(-distance)  # one call gives both probabilities
         logs: Floats = likely * np.log1p(-tail) + unlikely * _log_tail(distance, tail)
         return logs
-
-    def slope(self, eta: Floats) -> Floats:
-        return self.derivatives(eta)[0]
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
         """With the inverse Mills ratio r = φ(x) / Φ(x), log Φ has the slope r and the curvature r (r + x)."""
@@ -146,7 +137,7 @@ def check_link(link: object, model: str) -> None:
 
 
 @dataclass(frozen=True)
-class Binomial(NonConjugate):
+class Binomial(Trials):
     """A yes/no outcome, or a count of successes out of `trials`.
 
     Parameters
@@ -167,7 +158,6 @@ class Binomial(NonConjugate):
     link: str = "logit"
 
     name = "binomial"
-    hides_row_effects = True  # a mixture of single trials is a single trial
     _hard_data = "Separation, or few yes or no answers,"
 
     def __post_init__(self) -> None:
@@ -228,9 +218,6 @@ class Binomial(NonConjugate):
         refuse_values(not_counts(y) | (np.rint(y) > trials), y, name, remedy)
         return {"y": np.rint(y), "trials": trials}
 
-    def sizes(self, rows: Observations) -> Floats:
-        return np.ones(len(rows)) if rows.trials is None else rows.trials
-
     def likelihood(self, y: Floats, size: Floats) -> Likelihood:
         return _FORMS[self.link].likelihood(y, size)
 
@@ -245,17 +232,8 @@ class Binomial(NonConjugate):
         """Even odds, give or take one logit: a probability has no units for a prior to follow."""
         return 0.0, self.link_function.unit
 
-    def predictive(
-        self, mean: Floats, sd: Floats, size: Floats, draws: MeanDraws, probabilities: Floats
-    ) -> Floats:
-        return mixed_binomial(mean, sd, size, lambda rows: draws(rows)[0], probabilities)
-
     def draw(self, mean: Floats, size: Floats, dispersion: Floats, rng: np.random.Generator) -> Floats:
         return rng.binomial(size.astype(np.int64)[:, None], mean).astype(float)
-
-    def residual_variance(self, mean: Floats, variance: Floats, size: float, dispersion: Floats) -> Floats:
-        """E μ (1 − μ)."""
-        return mean * (1 - mean) - variance
 
     def latent_variance(self, y: float, size: float, dispersion: Floats) -> Floats | float:
         return self.link_function.latent_variance

@@ -233,7 +233,7 @@ class NonConjugate(Family):
 
     def accuracy_advice(self, error: float) -> str:
         if error < self._USUAL_ERROR:
-            return f"A {self.name} posterior is approximate, and a smaller tol cannot refine that part."
+            return f"The {self.name} posterior is approximate, and a smaller tol cannot refine that part."
         return f"{self._hard_data} make the approximation poor; tighter priors help."
 
     @abstractmethod

@@ -91,9 +91,9 @@ class Likelihood(ABC):
     def log_density(self, eta: Floats) -> Floats:
         """log ℓ(η), as a new array shaped like `eta`."""
 
-    @abstractmethod
     def slope(self, eta: Floats) -> Floats:
-        """The score d log ℓ / dη, shaped like `eta`."""
+        """The score d log ℓ / dη, shaped like `eta`. Override it if it is much cheaper alone."""
+        return self.derivatives(eta)[0]
 
     @abstractmethod
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:

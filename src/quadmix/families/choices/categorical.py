@@ -14,10 +14,11 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.errors import DataError, QuadmixError
-from quadmix.families.choices.categories import WithCategories, log_arrangements
+from quadmix.families.choices.with_categories import WithCategories
 from quadmix.families.family import Observations, Wording, open_categories
 from quadmix.families.likelihood import JointLikelihood, Likelihood, Ridges
 from quadmix.families.links import Link, Softmax
+from quadmix.families.trials import log_arrangements
 from quadmix.wording import closest, listing, shown
 
 _LONGEST_STEP = 80.0  # exp stays finite in single precision

@@ -15,7 +15,7 @@ import pandas as pd
 from quadmix.arrays import Bools, Floats, Ints, totals
 from quadmix.errors import DataError, FormulaError, warn
 from quadmix.families.binomial import Binomial, check_link
-from quadmix.families.choices.categories import WithCategories
+from quadmix.families.choices.with_categories import WithCategories
 from quadmix.families.family import Observations, Wording
 from quadmix.families.likelihood import JointLikelihood, Likelihood, Ridges
 from quadmix.families.links import Cumulative, ProbabilityLink

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ import scipy
 
 from quadmix.arrays import Floats, Ints
 from quadmix.errors import DataError, FormulaError, refuse_values
-from quadmix.families.counting import not_counts
-from quadmix.families.family import NonConjugate, Observations, OutcomeColumn
+from quadmix.families.family import NonConjugate, Observations, OutcomeColumn, Wording
 from quadmix.families.likelihood import Likelihood, one_sided
 from quadmix.families.links import Link, Log
+from quadmix.families.whole_numbers import not_counts
 from quadmix.wording import listing, shown
 
 LARGEST_EXPONENT = 300.0  # exp(η) is held here, where ℓ is long since zero and a square is still finite
@@ -53,17 +53,30 @@ class CountLikelihood(Likelihood):
 class Counts(NonConjugate):
     """A family whose outcome is a whole number of events."""
 
+    _model: ClassVar[str]  # its name in a sentence
     _hard_data = "Few events, or groups with none,"
 
     @property
     def link_function(self) -> Link:
         return Log()
 
+    @property
+    def wording(self) -> Wording:
+        return Wording(
+            model=self._model,
+            description=f"{self._model.lower()}, log link",
+            without_sigma=f"a {self._model} model",
+            units="log rate",
+            expected="expected count",
+            observed="count",
+            separation="single out rows whose counts are all zero",
+        )
+
     def check_arguments(self, given: Collection[str], columns: int) -> None:
         if columns > 1:
             raise FormulaError(
                 "cbind(yes, no) is for counts of successes, with family='binomial'. A "
-                f"{self.wording.model} outcome is one count."
+                f"{self._model} outcome is one count."
             )
         if refused := [role for role in ("weights", "se", "trials") if role in given]:
             raise DataError(
@@ -74,14 +87,14 @@ class Counts(NonConjugate):
 
     def check_labels(self, text: str, name: str, levels: pd.Index) -> None:
         raise DataError(
-            f"The outcome {shown(name)} holds the labels {listing(levels, 4)}, and a {self.wording.model} "
+            f"The outcome {shown(name)} holds the labels {listing(levels, 4)}, and a {self._model} "
             "outcome is a count. Convert the column to numbers, or count the rows of each kind."
         )
 
     def read(self, columns: Sequence[OutcomeColumn], trials: Floats | None) -> dict[str, Floats]:
         y = columns[0].values
         remedy = (
-            f"A {self.wording.model} outcome is a whole number of events, from 0. For a rate, give the count "
+            f"A {self._model} outcome is a whole number of events, from 0. For a rate, give the count "
             "and put its exposure in the formula, as in offset(log(people))."
         )
         refuse_values(not_counts(y), y, f"The outcome {shown(columns[0].name)}", remedy)

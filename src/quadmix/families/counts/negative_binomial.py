@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 
 from quadmix.arrays import Floats, Ints
-from quadmix.families.counting import STRATA, count_quantiles
 from quadmix.families.counts.events import LARGEST_EXPONENT, CountLikelihood, Counts, poisson_draws
-from quadmix.families.family import MeanDraws, Wording
+from quadmix.families.family import MeanDraws
 from quadmix.families.likelihood import Likelihood
+from quadmix.families.whole_numbers import STRATA, count_quantiles
 
 # The default prior's mean, in mean counts. A shape this large adds a tenth to the Poisson variance.
 _PRIOR_MEAN = 10.0
@@ -62,9 +62,6 @@ class NegativeBinomialLikelihood(CountLikelihood):
         logs += np.where(odds > 0, -failures, y) * step
         return logs
 
-    def slope(self, eta: Floats) -> Floats:
-        return self.derivatives(eta)[0]
-
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
         odds = np.exp((eta + self._odds_at_origin).clip(-LARGEST_EXPONENT, LARGEST_EXPONENT))
         rest, y, failures = 1 / (1 + odds), self.y[:, None], self._failures
@@ -107,20 +104,9 @@ class NegativeBinomial(Counts):
     """
 
     name = "negative-binomial"
+    _model = "negative binomial"
     has_shape = True
     hides_row_effects = True
-
-    @property
-    def wording(self) -> Wording:
-        return Wording(
-            model="negative binomial",
-            description="negative binomial, log link",
-            without_sigma="a negative binomial model",
-            units="log rate",
-            expected="expected count",
-            observed="count",
-            separation="single out rows whose counts are all zero",
-        )
 
     def likelihood(self, y: Floats, size: Floats) -> Likelihood:
         return NegativeBinomialLikelihood(y, size)

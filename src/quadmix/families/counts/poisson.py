@@ -8,10 +8,10 @@ import scipy
 
 from quadmix.arrays import Floats
 from quadmix.errors import warn
-from quadmix.families.counting import count_quantiles, strata
 from quadmix.families.counts.events import LARGEST_EXPONENT, CountLikelihood, Counts, poisson_draws
-from quadmix.families.family import Fitted, MeanDraws, Wording
+from quadmix.families.family import Fitted, MeanDraws
 from quadmix.families.likelihood import Likelihood
+from quadmix.families.whole_numbers import count_quantiles, strata
 
 # Overdispersion is plain when the variance is this many times the mean, which makes intervals a fifth too
 # narrow, and the excess is this many standard errors, which chance all but never gives.
@@ -89,18 +89,7 @@ class Poisson(Counts):
     """
 
     name = "poisson"
-
-    @property
-    def wording(self) -> Wording:
-        return Wording(
-            model="Poisson",
-            description="poisson, log link",
-            without_sigma="a Poisson model",
-            units="log rate",
-            expected="expected count",
-            observed="count",
-            separation="single out rows whose counts are all zero",
-        )
+    _model = "Poisson"
 
     def likelihood(self, y: Floats, size: Floats) -> Likelihood:
         return PoissonLikelihood(y, size)

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
-from quadmix.arrays import Bools, Floats, Ints
+from quadmix.arrays import Bools, Floats
 
 # Draws of an expected value are thinned to this many quantiles. The last stands for 0.4% of the mass, well
 # inside the tail of a 95% interval.
@@ -37,24 +36,3 @@ def count_quantiles(
         reached = distribution(middle) >= probabilities
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return high
-
-
-def mixed_binomial(
-    mean: Floats, sd: Floats, size: Floats, draws: Callable[[Ints], Floats], probabilities: Floats
-) -> Floats:
-    """The mean, sd and quantiles of the successes in `size` trials whose chance has this mean and sd.
-
-    `draws` gives (rows, s) of the chance for some rows. One trial needs none, as its mean says everything.
-    """
-    quantiles = (1 - mean[:, None] < probabilities) * size[:, None]
-    if len(several := np.flatnonzero(size > 1)):
-        chances, trials = strata(draws(several)), size[several, None]
-        high = np.repeat(trials, len(probabilities), axis=1)
-
-        def distribution(counts: Floats) -> Floats:
-            below: Floats = scipy.special.bdtr(counts, trials.astype(np.int64), chances).mean(axis=0)
-            return below
-
-        quantiles[several] = count_quantiles(distribution, np.full_like(high, -1), high, probabilities)
-    variance = size * (mean * (1 - mean) + (size - 1) * sd**2)
-    return np.column_stack([size * mean, np.sqrt(variance), quantiles])

@@ -10,22 +10,21 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from quadmix.arrays import Floats
 from quadmix.errors import DataError, refuse_values, warn
-from quadmix.families.counting import mixed_binomial, not_counts
-from quadmix.families.family import MeanDraws, NonConjugate, Observations, OutcomeColumn
+from quadmix.families.family import Observations, OutcomeColumn
+from quadmix.families.trials import Trials, log_arrangements
+from quadmix.families.whole_numbers import not_counts
 from quadmix.wording import listing, shown
 
 
 @dataclass(frozen=True)
-class WithCategories(NonConjugate):
+class WithCategories(Trials):
     """A family whose expected outcome is the chance of each of K categories."""
 
     _categories: pd.Index | None = field(default=None, init=False, repr=False, compare=False)
 
-    hides_row_effects = True
     _hard_data = "Separation, rare categories, or very few rows a level,"
     _most_categories: ClassVar[int]
     _with_fewer: ClassVar[str]  # what to do about more than that
@@ -76,9 +75,6 @@ class WithCategories(NonConjugate):
         counts = np.rint(np.column_stack([column.values for column in columns]))
         return {"y": counts, "trials": counts.sum(axis=1)}
 
-    def sizes(self, rows: Observations) -> Floats:
-        return np.ones(len(rows)) if rows.trials is None else rows.trials
-
     def counts(self, y: Floats) -> Floats:
         """(K, rows) how often each row chose each category."""
         return y.T if y.ndim > 1 else 1.0 * (y == np.arange(self._count)[:, None])
@@ -92,12 +88,6 @@ class WithCategories(NonConjugate):
         logs: Floats = np.einsum("kr,rks->rs", counts, np.log(np.maximum(chances, np.finfo(float).tiny)))
         return logs + log_arrangements(counts, size)[:, None]
 
-    def predictive(
-        self, mean: Floats, sd: Floats, size: Floats, draws: MeanDraws, probabilities: Floats
-    ) -> Floats:
-        """Each row is here one category of a row of the data, whose count is binomial."""
-        return mixed_binomial(mean, sd, size, lambda rows: draws(rows)[0], probabilities)
-
     def draw(self, mean: Floats, size: Floats, dispersion: Floats, rng: np.random.Generator) -> Floats:
         """Category by category, a binomial share of the choices that are left."""
         counts, later = np.empty(mean.shape), np.cumsum(mean[:, ::-1], axis=1)[:, ::-1]
@@ -106,15 +96,3 @@ class WithCategories(NonConjugate):
             counts[:, k] = drawn = rng.binomial(left, mean[:, k] / np.where(later[:, k] > 0, later[:, k], 1))
             left -= drawn
         return counts
-
-    def residual_variance(self, mean: Floats, variance: Floats, size: float, dispersion: Floats) -> Floats:
-        """E μ (1 − μ), for each category."""
-        return mean * (1 - mean) - variance
-
-
-def log_arrangements(counts: Floats, size: Floats) -> Floats:
-    """The logs of the multinomial coefficients of counts (K, rows)."""
-    if size.max(initial=0.0) <= 1:
-        return np.zeros(len(size))
-    logs: Floats = scipy.special.gammaln(size + 1) - scipy.special.gammaln(counts + 1).sum(axis=0)
-    return logs
