@@ -38,7 +38,7 @@ from quadmix.solvers.propagation.propagation_solver import PropagationSolver, Ro
 from quadmix.solvers.propagation.sites import as_sites
 from quadmix.solvers.reduction.column_moments import data_moments
 from quadmix.solvers.reduction.statistics import Recipe, Statistics, reduce_rows, rough_centre
-from quadmix.solvers.scale_space import NaturalScales
+from quadmix.solvers.scales.natural_scales import NaturalScales
 from quadmix.solvers.tails import Tails
 from quadmix.solvers.working_columns import centring
 

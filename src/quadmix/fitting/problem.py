@@ -26,7 +26,10 @@ from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
-from quadmix.solvers.scale_space import Anchor, NaturalScales, ScaleSpace, can_be_relative, free_count
+from quadmix.solvers.scales.centred_slopes import FarSlopes
+from quadmix.solvers.scales.natural_scales import NaturalScales
+from quadmix.solvers.scales.numbering import free_count
+from quadmix.solvers.scales.scale_space import ScaleSpace, can_be_relative
 from quadmix.solvers.sparse.lead_prior import SparseStructure
 from quadmix.solvers.tails import Tails
 
@@ -201,13 +204,21 @@ class Problem:
             guesses += [*(start.noise / 2 / sizes), *[0.0] * (term.scale_count - term.size)]
         guesses += [start.dispersion] * (len(priors.sigmas) or priors.dispersion is not None)
         relative = can_be_relative(priors) and grid_suits(free_count(priors) - 1, self.tolerance(priors))
-        # Without an inner axis to cut along, an anchored sd has no quantiles to six digits.
-        anchors = self._anchors(priors, moments) if relative or self.tolerance(priors) >= 1e-3 else ()
+        # Without an inner axis to cut along, an sd under a `Centring` has no quantiles to six digits.
+        far_slopes = self._far_slopes(priors, moments) if relative or self.tolerance(priors) >= 1e-3 else ()
         order = tuple(dict.fromkeys(layout.owners[term] for term in (*layout.path.lead, *layout.path.rest)))
-        return ScaleSpace(priors, order, relative, np.array(guesses), anchors, tails.orders, layout.owners)
+        return ScaleSpace(
+            priors,
+            order=order,
+            relative=relative,
+            guesses=np.array(guesses),
+            far_slopes=far_slopes,
+            orders=tails.orders,
+            owners=layout.owners,
+        )
 
-    def _anchors(self, priors: ModelPriors, moments: DataMoments) -> tuple[Anchor, ...]:
-        anchors, terms = [], self.expansion.scale_terms
+    def _far_slopes(self, priors: ModelPriors, moments: DataMoments) -> tuple[FarSlopes, ...]:
+        found, terms = [], self.expansion.scale_terms
         for first, term in enumerate(terms):
             if term.effects[:1] != ("1",):
                 continue
@@ -222,5 +233,5 @@ class Problem:
             ]
             own = tuple(dict.fromkeys([first, *far]))
             if far and all(support(prior) == (0, np.inf) for number in own for prior in priors.sds[number]):
-                anchors.append(Anchor(own, tuple(moments.effect_mean[number] for number in own)))
-        return tuple(anchors)
+                found.append(FarSlopes(own, tuple(moments.effect_mean[number] for number in own)))
+        return tuple(found)

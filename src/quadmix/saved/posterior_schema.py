@@ -21,7 +21,8 @@ from quadmix.saved.values import Document, agree
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
-from quadmix.solvers.scale_space import NaturalScales, ScaleSpace
+from quadmix.solvers.scales.natural_scales import NaturalScales
+from quadmix.solvers.scales.scale_space import ScaleSpace
 
 _CHECKED_NODES = 3
 _FAILED = 10.0  # an error, in sds, that only a diverged iteration leaves; its density cannot be repeated

@@ -18,7 +18,7 @@ from quadmix.arrays import Floats, Ints
 from quadmix.integration.target import Local, Nodes, Quantities, Target
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
-from quadmix.solvers.scale_space import ScaleSpace
+from quadmix.solvers.scales.scale_space import ScaleSpace
 
 
 class LeadEffects(Protocol):

@@ -1,0 +1,1 @@
+"""The scales as unbounded coordinates, for the integration."""
