@@ -44,3 +44,11 @@ def reweighted(weights: Floats, log_ratios: Floats) -> Floats:
     new: Floats = np.exp(logs - logs.max())
     new /= new.sum()
     return new
+
+
+def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
+    """Quantiles of (N,) weighted points, interpolated linearly with each at the middle of its weight."""
+    order = np.argsort(values)
+    ranks = np.cumsum(weights[order]) - weights[order] / 2
+    quantiles: Floats = np.interp(probabilities * weights.sum(), ranks, values[order])
+    return quantiles

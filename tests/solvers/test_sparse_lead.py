@@ -11,7 +11,7 @@ from scipy import special, stats
 import quadmix as qm
 from quadmix.fitting import problem
 from quadmix.integration import choice
-from quadmix.integration.surrogates import OnSurrogate
+from quadmix.integration.quadrature.stand_in_grid import StandInGrid
 from quadmix.priors.structures import bases, intrinsic, on_levels
 from quadmix.solvers import paths
 
@@ -134,7 +134,7 @@ def test_an_interpolated_lead_against_the_analysis_of_variance():
     fit = qm.fit(
         "y ~ (1|school) + (1|room)", data, priors=qm.Priors(intercept=qm.Flat(), sd=HALF, sigma=HALF)
     )
-    assert isinstance(fit._record.posterior.rule, OnSurrogate)
+    assert isinstance(fit._record.posterior.rule, StandInGrid)
     names, y = ["sd(1|school)", "sd(1|room)", "sigma"], data.y.to_numpy().reshape(900, 3, 4)
     school, room, sigma = np.meshgrid(*(fit.mean[n] + fit.sd[n] * np.linspace(-9, 9, 61) for n in names))
     rooms, schools = y.mean(axis=2, keepdims=True), y.mean(axis=(1, 2), keepdims=True)
@@ -157,7 +157,7 @@ def test_a_corrected_sketch_agrees_with_sites_at_every_node(monkeypatch):
     rng = np.random.default_rng(0)
     data = balanced_nest(150, 3, 8).assign(x=lambda d: rng.standard_normal(len(d)))
     data["y"] = data.y + data.x > 0
-    monkeypatch.setattr("quadmix.integration.surrogates._WORTH_COMPRESSING", 0)
+    monkeypatch.setattr("quadmix.integration.quadrature.stand_in_grid._WORTH_COMPRESSING", 0)
     fit = qm.fit("y ~ x + (1|school) + (1|room)", data, family="binomial")
     monkeypatch.setattr(choice, "_WORTH_SAVING", np.inf)
     full = qm.fit("y ~ x + (1|school) + (1|room)", data, family="binomial")

@@ -1,1 +1,1 @@
-"""Node placement and error estimates for a density in a few dimensions. Knows no regression."""
+"""Node placement and error estimates for a density in a few dimensions. Knows no model."""

@@ -8,8 +8,8 @@ import numpy as np
 from quadmix.arrays import Floats
 from quadmix.integration.modes import find_modes
 from quadmix.integration.quadrature.grid import fit_grid
+from quadmix.integration.quadrature.stand_in_grid import on_local, through_sketch
 from quadmix.integration.sampling.sample import correction_count, fit_sample, node_count
-from quadmix.integration.surrogates import on_local, through_sketch
 from quadmix.integration.target import Rule, Target, sketch_pays
 from quadmix.threads import workers
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.integration.target import REACH, Target
+from quadmix.integration.target import REACH, Target, bounds
 
 # Log densities bend over distances of about one in a log scale, however sharp their peaks are.
 _SCAN = np.array([-21, -15, -10, -7, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8, 10.5, 13.5, 17, 21])
@@ -149,9 +149,7 @@ def _approach(target: Target, starts: Floats) -> tuple[Floats, Floats]:
             np.abs(2 * height - forward - backward) / size**2 + 0.05,
         )
         step = (slope / bends).clip(-1.5, 1.5)
-        trials = (point + np.array([[1.0], [0.6], [0.3], [0.1]]) * step).clip(
-            target.start - REACH, target.start + REACH
-        )
+        trials = (point + np.array([[1.0], [0.6], [0.3], [0.1]]) * step).clip(*bounds(target))
         gains = target.sketch(trials) - height
         if gains.max() > 0:
             point, height = trials[gains.argmax()], height + gains.max()
@@ -201,7 +199,7 @@ def _climb(target: Target, starts: Floats) -> tuple[Floats, Floats, float]:
             point, highest = point + step.clip(-0.8, 0.8), height
             continue
         trials = point + np.array([4, 2, 1, 0.5, 0.2, 0.05, 0.01])[:, None] * step
-        trials = trials.clip(target.start - REACH, target.start + REACH)
+        trials = trials.clip(*bounds(target))
         gains = target.sketch(trials) - height
         if not gains.max() > 1e-4:
             break

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from quadmix.arrays import Floats, reweighted
-from quadmix.integration.regression import Regression
+from quadmix.integration.density_regression import Regression
 from quadmix.integration.target import STANDARD_ERRORS, Nodes, Quantities, Target, Values, moments
 
 # Nodes that were placed for one density still serve another if the log of the ratio has an sd under this.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from quadmix.arrays import Bools, Floats, Ints
+from quadmix.arrays import Bools, Floats, Ints, systematic_sample
 
 # No coordinate goes further than this from its start: exp(2 · 50) is still far from overflow.
 REACH = 50.0
@@ -104,6 +104,11 @@ class Local(NamedTuple):
     features: Callable[[Floats], Floats]
 
 
+def bounds(target: Target) -> tuple[Floats, Floats]:
+    """The least and the greatest value of each coordinate: (d,) each."""
+    return target.start - REACH, target.start + REACH
+
+
 def sketch_pays(target: Target, tol: float) -> bool:
     """Whether to integrate the sketch and correct it. A regression cannot serve a `tol` under 0.01."""
     return len(target.start) > 1 and target.cost > 3 * target.sketch_cost and tol >= 0.01
@@ -165,6 +170,15 @@ def moments(target: Target, nodes: Nodes) -> Moments:
     tests = np.column_stack([np.ones(len(weights)), first, (second - has_sd) / 2])
     influence = weights * (1 + np.maximum(second, np.abs(first)).max(axis=1, initial=0.0))
     return Moments(np.where(has_mean, mean, np.inf), np.where(has_sd, sd, np.inf), tests, influence)
+
+
+def sample_by_influence(
+    weights: Floats, found: Moments, count: int, offset: float = 0.5
+) -> tuple[Ints, Floats]:
+    """A `systematic_sample` of up to `count` of the nodes that have these `weights` (N,), and its weights."""
+    chosen, copies = np.unique(systematic_sample(found.influence, count, offset), return_counts=True)
+    kept = copies * weights[chosen] / found.influence[chosen]
+    return chosen, kept / kept.sum()
 
 
 class Rule(Protocol):

@@ -9,7 +9,7 @@ from quadmix.arrays import Floats, Ints
 from quadmix.integration.line_search import WIDEST
 from quadmix.integration.modes import Mode
 from quadmix.integration.quadrature.axis import Axis, sharpness
-from quadmix.integration.quadrature.lattice import Frame, Lattice, scatter
+from quadmix.integration.quadrature.lattice import Lattice, Placement, scatter
 from quadmix.integration.quadrature.lattice_quantiles import quantile_on_grid
 from quadmix.integration.target import Nodes, Target
 from quadmix.progress import batches
@@ -23,7 +23,7 @@ _FAR_DIGITS = (40, 30, 20, 10)
 class Grid:
     """A converged lattice. See `Rule`."""
 
-    frame: Frame
+    placement: Placement
     cells: Ints  # (N, d)
     every_node: Nodes
     kept: Ints  # the nodes that matter to the coefficients
@@ -49,7 +49,7 @@ class Grid:
 
         @cache
         def original() -> Lattice:
-            return Lattice(target, self.frame, self.cells, max(self.error, 1e-12))
+            return Lattice(target, self.placement, self.cells, max(self.error, 1e-12))
 
         @cache
         def halved_once(axis: int) -> Lattice | None:
@@ -65,7 +65,13 @@ class Grid:
             while True:
                 links = target.links(nodes.points)[:, [quantity]] + nodes.inner * scaled
                 cut = quantile_on_grid(
-                    cells, nodes.weights, links, probabilities[todo], tol, steady[todo], only_inner
+                    cells,
+                    nodes.weights,
+                    links,
+                    probabilities[todo],
+                    tol=tol,
+                    steady=steady[todo],
+                    only_inner=only_inner,
                 )
                 # The derivative of exp or tanh carries an error in the link over to the quantity.
                 slope = (
@@ -95,8 +101,8 @@ class Grid:
 
     def far_nodes(self, target: Target) -> tuple[Nodes, float]:
         """The lattice grown until it cuts off only 10^−`_FAR_DIGITS`, and a bound on what it does cut off."""
-        lattice = Lattice(target, self.frame, self.cells, self.error)
-        goal = 10.0 ** -_FAR_DIGITS[min(len(self.frame.axes), 3)]
+        lattice = Lattice(target, self.placement, self.cells, self.error)
+        goal = 10.0 ** -_FAR_DIGITS[min(len(self.placement.axes), 3)]
         cut_off = lattice.spread(goal)[0]
         return lattice.nodes, max(cut_off, goal)
 
@@ -105,7 +111,7 @@ class Grid:
 
         Batches keep the temporary arrays to about 4e6 numbers (32 MB).
         """
-        frame, cells = self.frame, np.empty((count, self.cells.shape[1]))
+        placement, cells = self.placement, np.empty((count, self.cells.shape[1]))
         box = np.sqrt(scatter(self.cells, self.every_node.weights.sum(axis=1)))
         for rows in batches(
             count, 4e6 / (box.size / len(box) + _FINE * max(box.shape)) if box.ndim else count
@@ -113,15 +119,15 @@ class Grid:
             amplitude = box[None]
             for axis in range(box.ndim):
                 cells[rows, axis], amplitude = _draw_along(amplitude, rng.random(rows.stop - rows.start))
-        points, _ = frame.locate(cells + self.cells.min(axis=0))
-        if frame.inner is None:
+        points, _ = placement.locate(cells + self.cells.min(axis=0))
+        if placement.inner is None:
             return Nodes.without_lines(points, np.full(count, 1 / count))
         values = target.evaluate(points)
-        masses = frame.line_masses(target, values)[1]
+        masses = placement.line_masses(target, values)[1]
         amplitude, index = np.exp((masses - masses.max(axis=1, keepdims=True)) / 2), np.empty(count)
         for rows in batches(count, 4e6 / (_FINE * masses.shape[1])):
             index[rows] = _draw_along(amplitude[rows], rng.random(rows.stop - rows.start))[0]
-        inner = values.centre + values.width * frame.inner.place(index + frame.inner_range[0])
+        inner = values.centre + values.width * placement.inner.place(index + placement.inner_range[0])
         return Nodes(points, values.centre, inner[:, None], np.full((count, 1), 1 / count))
 
 
@@ -181,10 +187,10 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
         ends = (int(np.floor(low)), int(np.ceil(high)))
     # How far the log density must fall: the margin is for second moments, which weigh the tails more.
     depth = digits + {1: 6, 2: 5}.get(size, 7)
-    frame = Frame(origin, shear, axes, inner, ends)
-    seeds = [_starting_cells(mode, frame, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
+    placement = Placement(origin, shear, axes, inner, ends)
+    seeds = [_starting_cells(mode, placement, depth + mode.log_mass - modes[0].log_mass) for mode in modes]
     lattice = Lattice(
-        target, frame, seeds[0] if len(seeds) == 1 else np.unique(np.vstack(seeds), axis=0), tol
+        target, placement, seeds[0] if len(seeds) == 1 else np.unique(np.vstack(seeds), axis=0), tol
     )
     error = lattice.converge()
 
@@ -193,18 +199,17 @@ def fit_grid(target: Target, modes: list[Mode], tol: float) -> Grid:
     kept, loss = _thinned(lattice, max(tol - error, 0.0) / (10 if size < 3 else 3))
     error += loss
     rivals = inner is not None and bool(influence @ np.exp(lattice.values.rival[:, 2]) > tol)
-    mean, sd = lattice.moments[:2]
     return Grid(
-        lattice.frame,
-        lattice.cells,
-        lattice.nodes,
-        kept,
-        rivals,
-        mean,
-        sd,
-        lattice.log_integral,
-        error,
-        lattice.rounding,
+        placement=lattice.placement,
+        cells=lattice.cells,
+        every_node=lattice.nodes,
+        kept=kept,
+        has_rivals=rivals,
+        mean=lattice.moments.mean,
+        sd=lattice.moments.sd,
+        log_integral=lattice.log_integral,
+        error=error,
+        rounding=lattice.rounding,
     )
 
 
@@ -256,19 +261,19 @@ def _orientation(modes: list[Mode], together: tuple[Ints, ...]) -> tuple[Floats,
     return modes[0].point, shear, 1 / np.sqrt(curvatures + WIDEST**-2)
 
 
-def _starting_cells(mode: Mode, frame: Frame, depth: float) -> Ints:
+def _starting_cells(mode: Mode, placement: Placement, depth: float) -> Ints:
     """(N, d) the node numbers within which the log density is expected to stay within `depth` of the mode's.
 
     The region is an ellipsoid in node numbers, with a separate semi-axis on each side of the mode. Each is
     the distance at which the mode's scan has fallen by `depth`, but at least the Laplace approximation's
     √(2 depth) sds or one log unit, whichever is less.
     """
-    if not frame.axes:
+    if not placement.axes:
         return np.zeros((1, 0), dtype=np.intp)
     depth = max(depth, 6.0)  # a minor mode still gets √12 ≈ 3.5 sds
-    spread = np.sqrt(np.diag(np.linalg.inv(frame.shear.T @ mode.precision @ frame.shear)))
+    spread = np.sqrt(np.diag(np.linalg.inv(placement.shear.T @ mode.precision @ placement.shear)))
     ranges, distance = [], np.zeros(())
-    for number, axis in enumerate(frame.axes):
+    for number, axis in enumerate(placement.axes):
         offsets, fall = mode.scan[0][number] - mode.point[number], mode.height - mode.scan[1][number]
         radii = []
         for side in (-1, 1):
@@ -278,7 +283,7 @@ def _starting_cells(mode: Mode, frame: Frame, depth: float) -> Ints:
             scanned = np.interp(np.sqrt(depth), drop, np.append(0.0, side * offsets[ahead]))
             radii.append(side * max(scanned, min(np.sqrt(2 * depth) * spread[number], 1.0)))
         low, middle, high = axis.index(
-            mode.point[number] - frame.origin[number] + np.array([radii[0], 0, radii[1]])
+            mode.point[number] - placement.origin[number] + np.array([radii[0], 0, radii[1]])
         )
         index = np.arange(int(np.floor(low)), int(np.ceil(high)) + 1)
         ranges.append(index[0])

@@ -26,7 +26,7 @@ _MOST_ROUNDS = 60  # of growth, which ends the pursuit of a tail that never fall
 
 
 @dataclass(frozen=True)
-class Frame:
+class Placement:
     """Where the nodes lie: point = origin + shear @ x, with each x on its own axis.
 
     The inner axis is in widths from the centre of each line, so it follows the outer node.
@@ -84,8 +84,8 @@ class Lattice:
     moments: Moments
     log_integral: float
 
-    def __init__(self, target: Target, frame: Frame, cells: Ints, tol: float) -> None:
-        self.target, self.frame, self.tol = target, frame, tol
+    def __init__(self, target: Target, placement: Placement, cells: Ints, tol: float) -> None:
+        self.target, self.placement, self.tol = target, placement, tol
         self.cells, self._rounds = cells[:0], 0
         self._parts: list[tuple[Floats, Floats, Floats, Floats]] = []
         self._values: list[Values] = []
@@ -142,18 +142,20 @@ class Lattice:
 
     def halve(self, axis: int) -> bool:
         """Halve one step, keeping every node. False if that would pass the budget."""
-        frame = self.frame
-        if axis == len(frame.axes):
-            low, high = frame.inner_range
-            return frame.inner is not None and self._set_inner(frame.inner.halved(), 2 * low, 2 * high)
+        placement = self.placement
+        if axis == len(placement.axes):
+            low, high = placement.inner_range
+            return placement.inner is not None and self._set_inner(
+                placement.inner.halved(), 2 * low, 2 * high
+            )
         # New nodes go only beside these. All the others together hold under a thousandth of `tol`.
         influential = self.moments.influence > 1e-3 * self.tol / len(self.cells)
         extent = np.ptp(self.cells, axis=0) + 1
         if 2 * extent[axis] > _LONGEST_AXIS or not self._affords(int(influential.sum()), 2 * extent.prod()):
             return False
-        axes = tuple(old.halved() if number == axis else old for number, old in enumerate(frame.axes))
+        axes = tuple(old.halved() if number == axis else old for number, old in enumerate(placement.axes))
         along = (np.arange(len(axes)) == axis).astype(np.intp)
-        self.frame, self.cells = replace(frame, axes=axes), self.cells * (1 + along)
+        self.placement, self.cells = replace(placement, axes=axes), self.cells * (1 + along)
         self._parts = [(points, volume - np.log(2), *lines) for points, volume, *lines in self._parts]
         self._add(self._neighbours(influential, along))
         return True
@@ -173,17 +175,19 @@ class Lattice:
 
     @property
     def _line_length(self) -> int:
-        return self.frame.inner_range[1] - self.frame.inner_range[0] + 1
+        return self.placement.inner_range[1] - self.placement.inner_range[0] + 1
 
     def _add(self, cells: Ints) -> bool:
         """Evaluate the target at those of the (N, d) cells that lie within `REACH`. False if none does."""
-        points, log_volume = self.frame.locate(cells)
+        points, log_volume = self.placement.locate(cells)
         near = (np.abs(points - self.target.start) <= REACH + 1).all(axis=1)
         if near.any():
             values = self.target.evaluate(points[near])
             self.cells = np.concatenate([self.cells, cells[near]])
             self._values.append(values)
-            self._parts.append((points[near], log_volume[near], *self.frame.line_masses(self.target, values)))
+            self._parts.append(
+                (points[near], log_volume[near], *self.placement.line_masses(self.target, values))
+            )
         self._weigh()
         return bool(near.any())
 
@@ -203,8 +207,8 @@ class Lattice:
         """Take the nodes `low` to `high` of a new inner axis on every line. False if they are too many."""
         if high - low > _LONGEST_AXIS or (high - low) * len(self.cells) > _MOST_NODES:
             return False
-        self.frame = replace(self.frame, inner=axis, inner_range=(low, high))
-        self._parts = [(*self._parts[0][:2], *self.frame.line_masses(self.target, self.values))]
+        self.placement = replace(self.placement, inner=axis, inner_range=(low, high))
+        self._parts = [(*self._parts[0][:2], *self.placement.line_masses(self.target, self.values))]
         self._weigh()
         return True
 
@@ -215,7 +219,7 @@ class Lattice:
         grows by an eighth at an end whose truncation exceeds goal / 2, and out to four widths beyond any
         second mode that matters. After widening the errors are returned as zero, and the caller asks again.
         """
-        axis, (low, high), nodes = self.frame.inner, self.frame.inner_range, self.nodes
+        axis, (low, high), nodes = self.placement.inner, self.placement.inner_range, self.nodes
         if axis is None:
             return 0.0, 0.0, False
         along = nodes.weights / np.maximum(nodes.weights.sum(axis=1), 1e-300)[:, None]
@@ -310,11 +314,11 @@ class Lattice:
 
         On a nearly Gaussian axis the trust rises to 1.7, short of the 2 of exactly geometric decay.
         """
-        if not self.frame.axes:
+        if not self.placement.axes:
             return []
         tests = self.moments.tests * self.nodes.weights.sum(axis=1)[:, None]
         box = np.moveaxis(scatter(self.cells, tests), -1, 0)
         return [
             error_along(box, number + 1, 1 + 0.7 * sharpness(axis.widths))
-            for number, axis in enumerate(self.frame.axes)
+            for number, axis in enumerate(self.placement.axes)
         ]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from quadmix.arrays import Bools, Floats, Ints, totals
+from quadmix.arrays import Bools, Floats, Ints, totals, weighted_quantiles
 from quadmix.integration.line_search import solve
 from quadmix.integration.quadrature.axis import error_along
 from quadmix.integration.quadrature.lattice import scatter
@@ -26,19 +26,12 @@ class Cut(NamedTuple):
     errors: Floats  # (quantiles, axes) the error due to each axis's step, in the units of `values`
 
 
-def weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) -> Floats:
-    """Quantiles of (N,) weighted points, interpolated linearly with each at the middle of its weight."""
-    order = np.argsort(values)
-    ranks = np.cumsum(weights[order]) - weights[order] / 2
-    quantiles: Floats = np.interp(probabilities * weights.sum(), ranks, values[order])
-    return quantiles
-
-
 def quantile_on_grid(
     cells: Ints,
     weights: Floats,
     function: Floats,
     probabilities: Floats,
+    *,
     tol: float,
     steady: Bools,
     only_inner: bool,

@@ -6,7 +6,7 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.integration.sampling.proposal import Proposal
-from quadmix.integration.target import REACH, Target, budget
+from quadmix.integration.target import Target, bounds, budget
 
 _CHAINS = 256  # each half is one batch for the target, and gives the other half many differences to move by
 
@@ -46,7 +46,7 @@ def run_chains(
             else:
                 trial = proposal.transform(rng.random((half, size + 1)))
                 log_hastings = proposal.log_density(state[moving]) - proposal.log_density(trial)
-            inside = trial.clip(target.start - REACH, target.start + REACH)
+            inside = trial.clip(*bounds(target))
             tried = np.where((inside == trial).all(axis=1), target.evaluate(inside).log_density, -np.inf)
             accepted = np.log(rng.random(half)) < tried - height[moving] + log_hastings
             state[moving][accepted], height[moving][accepted] = trial[accepted], tried[accepted]

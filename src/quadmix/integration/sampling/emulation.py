@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats
+from quadmix.integration.density_regression import Regression, regress
 from quadmix.integration.modes import Mode
-from quadmix.integration.regression import Regression, regress
 from quadmix.integration.sampling.importance import Importance
 from quadmix.integration.sampling.proposal import Proposal
 from quadmix.integration.stand_in import StandIn, regression_error

@@ -4,7 +4,7 @@ import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.integration.sampling.proposal import Proposal, effective_size
-from quadmix.integration.target import REACH, STANDARD_ERRORS, Moments, Nodes, Target, budget, moments
+from quadmix.integration.target import STANDARD_ERRORS, Moments, Nodes, Target, bounds, budget, moments
 
 _SCRAMBLES = 8
 _MOST_ADAPTATIONS = 8
@@ -47,7 +47,7 @@ class Importance:
     def _extend(self, each: int) -> None:
         uniform = np.stack([engine.random(each) for engine in self.engines], axis=1)
         points = self.proposal.transform(uniform.reshape(-1, uniform.shape[2]))
-        points = points.clip(self.target.start - REACH, self.target.start + REACH)
+        points = points.clip(*bounds(self.target))
         values = self.target.evaluate(points)
         self.points = np.concatenate([self.points, points])
         self.heights = np.append(self.heights, values.log_density)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quadmix.arrays import Floats, Matrix
+from quadmix.arrays import Floats, Matrix, weighted_quantiles
 from quadmix.integration.modes import Mode
-from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
-from quadmix.integration.target import REACH, Target
+from quadmix.integration.target import Target, bounds
 
 # A margin is a logistic variable put through a piecewise linear map, so its tails are exponential:
 # as heavy as the left tail of a log sd, and heavier than a Gaussian's. These are the knots.
@@ -136,19 +135,19 @@ def _shear(covariance: Matrix, noise: float) -> Floats:
     return shear
 
 
-def _tilt(target: Target, axis: int, values: Floats, weights: Floats) -> Floats:
+def _widened(target: Target, axis: int, values: Floats, weights: Floats) -> Floats:
     """Weights that also cover where the variance of one of the quantities' `values` (N, d) comes from."""
     value = values[:, axis]
     if target.quantities.orders[axis] < 2:
         return weights
     square = (value - weights @ value / weights.sum()) ** 2
     tilted: Floats = weights * (
-        1 + _boldness(values) * square * weights.sum() / max(weights @ square, 1e-300)
+        1 + _widening(values) * square * weights.sum() / max(weights @ square, 1e-300)
     )
     return tilted
 
 
-def _boldness(points: Floats) -> float:
+def _widening(points: Floats) -> float:
     """Widening every margin costs efficiency in each dimension, so it is milder where there are many."""
     return float(min(0.35, 1.0 / np.sqrt(points.shape[1] + 1)))
 
@@ -160,7 +159,7 @@ def _from_slices(target: Target, mode: Mode) -> Component:
     widths = np.minimum(np.diag(shear.T @ mode.precision @ shear) ** -0.5, 1.0)
     offsets = widths[:, None] * _SLICE
     points = (mode.point + offsets[:, :, None] * shear.T[:, None]).reshape(-1, size)
-    heights = target.sketch(points.clip(target.start - REACH, target.start + REACH)).reshape(offsets.shape)
+    heights = target.sketch(points.clip(*bounds(target))).reshape(offsets.shape)
     fine = np.linspace(_SLICE[0], _SLICE[-1], 300)
     quantiles = np.empty((size, len(_KNOTS)))
     for axis, height in enumerate(heights):
@@ -169,7 +168,7 @@ def _from_slices(target: Target, mode: Mode) -> Component:
         x = widths[axis] * fine
         density = np.exp(-0.9 * np.interp(fine, _SLICE, root) ** 2)
         line = target.quantities.values(target.links(mode.point + x[:, None] * shear[:, axis]))
-        quantiles[axis] = weighted_quantiles(x, _tilt(target, axis, line, density), _LEVELS)
+        quantiles[axis] = weighted_quantiles(x, _widened(target, axis, line, density), _LEVELS)
     return Component(mode.point, shear, quantiles)
 
 
@@ -183,7 +182,7 @@ def _from_sample(target: Target, points: Floats, values: Floats, weights: Floats
     shear = _shear((centred.T * weights) @ centred, min(1 / np.sqrt(count), 0.5))
     quantiles = np.array(
         [
-            weighted_quantiles(x, _tilt(target, axis, values, weights), _LEVELS)
+            weighted_quantiles(x, _widened(target, axis, values, weights), _LEVELS)
             for axis, x in enumerate(np.linalg.inv(shear) @ centred.T)
         ]
     )

@@ -8,16 +8,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from quadmix.arrays import Floats, Ints, systematic_sample
+from quadmix.arrays import Floats, weighted_quantiles
+from quadmix.integration.density_regression import fewest_points, regress
 from quadmix.integration.modes import Mode
-from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
-from quadmix.integration.regression import fewest_points, regress
 from quadmix.integration.sampling.chains import run_chains
 from quadmix.integration.sampling.emulation import REGRESSION_COST, emulate
 from quadmix.integration.sampling.importance import POOR, Importance, adapt, replicate_error
 from quadmix.integration.sampling.proposal import Proposal, first_proposal
 from quadmix.integration.stand_in import SERVICEABLE, StandIn, corrected_weights, regression_error
-from quadmix.integration.target import Moments, Nodes, Target, cost_of_rounding, moments, sketch_pays
+from quadmix.integration.target import (
+    Moments,
+    Nodes,
+    Target,
+    cost_of_rounding,
+    moments,
+    sample_by_influence,
+    sketch_pays,
+)
 
 _SEED = 20_211_006
 _JITTER = 0.04  # of a draw, in sds
@@ -105,9 +112,8 @@ def _weighted(
 ) -> tuple[Importance, float]:
     """Points weighted by the target, or by a regression on it if that is quicker; and that one's error."""
     size, goal = len(target.start), float(np.hypot(_EMULATION, _POINTS)) * tol
-    if (
-        len(modes) > 1
-    ):  # one error, of the modes' shares, then decides, and eight scrambles estimate it poorly
+    # With several modes one error decides, that of their shares, and eight scrambles estimate it poorly.
+    if len(modes) > 1:
         goal *= 0.7
     # A regression would not see a light, distant mode, which can still decide a variance.
     costly = target.cost > 10 * REGRESSION_COST * size and tol >= 0.01 and len(modes) == 1
@@ -126,7 +132,14 @@ def _sample(run: Importance, other_error: float) -> Sample:
     found, nodes = run.moments, Nodes.without_lines(run.points, run.weights)
     error, rounding = np.hypot(run.error, other_error), found.influence @ cost_of_rounding(run.rounding)
     return Sample(
-        run.points, run.weights, nodes, found.mean, found.sd, run.log_integral, float(error), float(rounding)
+        points=run.points,
+        weights=run.weights,
+        nodes=nodes,
+        mean=found.mean,
+        sd=found.sd,
+        log_integral=run.log_integral,
+        error=float(error),
+        rounding=float(rounding),
     )
 
 
@@ -141,7 +154,7 @@ def _corrected(
     base, size, added = run.target, len(target.start), np.zeros(len(run.points))
     count, ample = correction_count(target, tol), node_count(size, tol)
     for _ in range(_MOST_CORRECTIONS):
-        chosen, weights = _by_influence(run.weights, run.moments, count, rng)
+        chosen, weights = sample_by_influence(run.weights, run.moments, count, rng.random())
         points = run.points[chosen]
         values = target.evaluate(points)
         gaps = values.log_density - target.sketch(points)
@@ -181,46 +194,18 @@ def node_count(size: int, tol: float) -> int:
     return max(int(np.ceil((0.72 / tol) ** 2)), 16 * size)
 
 
-def _with_thinning(error: float, tol: float) -> float:
-    """A coefficient takes at most about 0.7 of an error in the scales, and then that of the thinning."""
-    return max(error, float(np.hypot(0.7 * error, tol / 2)))
-
-
 def _thinned(target: Target, sample: Sample, found: Moments, tol: float, rng: np.random.Generator) -> Sample:
-    """With as few nodes as can match the moments of all the points."""
-    chosen, weights = _picked(
-        target, sample.points, sample.weights, found, node_count(len(target.start), tol), tol, rng
-    )
-    error = sample.error if len(chosen) == len(sample.points) else _with_thinning(sample.error, tol)
-    return replace(sample, nodes=Nodes.without_lines(sample.points[chosen], weights), error=error)
-
-
-def _picked(
-    target: Target,
-    points: Floats,
-    weights: Floats,
-    found: Moments,
-    count: int,
-    tol: float,
-    rng: np.random.Generator,
-) -> tuple[Ints, Floats]:
-    """About `count` of the points, sampled by their influence, with weights that match the moments of all."""
+    """With as few nodes, sampled by their influence, as can be weighted to match the moments of all."""
+    points, weights, count = sample.points, sample.weights, node_count(len(target.start), tol)
     features = _features(target, points, weights, found)
     while 1.5 * count < len(points):
-        chosen, kept = _by_influence(weights, found, count, rng)
+        chosen, kept = sample_by_influence(weights, found, count, rng.random())
         if (matched := _matched(features[chosen], kept, weights @ features, tol)) is not None:
-            return chosen, matched
+            # A coefficient takes at most about 0.7 of an error in the scales, and then that of the thinning.
+            error = max(sample.error, float(np.hypot(0.7 * sample.error, tol / 2)))
+            return replace(sample, nodes=Nodes.without_lines(points[chosen], matched), error=error)
         count += count // 4
-    return np.arange(len(points)), weights
-
-
-def _by_influence(
-    weights: Floats, found: Moments, count: int, rng: np.random.Generator
-) -> tuple[Ints, Floats]:
-    """A systematic sample of up to `count` of the points, and its weights."""
-    chosen, copies = np.unique(systematic_sample(found.influence, count, rng.random()), return_counts=True)
-    kept = copies * weights[chosen] / found.influence[chosen]
-    return chosen, kept / kept.sum()
+    return replace(sample, nodes=sample.every_node)
 
 
 def _features(target: Target, points: Floats, weights: Floats, found: Moments) -> Floats:

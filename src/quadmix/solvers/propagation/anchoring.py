@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from quadmix.integration.regression import fewest_points
+from quadmix.integration.density_regression import fewest_points
 from quadmix.integration.target import STANDARD_ERRORS
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.threads import in_parallel, worth_threads

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quadmix.arrays import Floats, Ints, systematic_sample
-from quadmix.integration.target import Nodes, moments
+from quadmix.integration.target import Nodes, moments, sample_by_influence
 from quadmix.progress import batches
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.propagation.site_model import covariance_times
@@ -73,11 +73,8 @@ def _probed(solver: PropagationSolver, points: Floats, central: int) -> tuple[li
 
 def approximation_error(solver: PropagationSolver, nodes: Nodes) -> ApproximationError:
     """Estimated at a few nodes that are spread over the posterior, and reach into its tails."""
-    influence, (size, most) = moments(solver, nodes).influence, _sizes(solver)
-    picks, copies = np.unique(systematic_sample(influence, _NODES[size < 4 * most]), return_counts=True)
-    share = copies * nodes.weights[picks, 0] / influence[picks]
-    share /= share.sum()
-
+    size, most = _sizes(solver)
+    picks, share = sample_by_influence(nodes.weights[:, 0], moments(solver, nodes), _NODES[size < 4 * most])
     at_nodes, probes, threads = _probed(solver, nodes.points[picks], int(share.argmax()))
     found = in_parallel(lambda at: (*at.pairs(probes), at.along(probes), at.rule_errors()), at_nodes, threads)
     shifts, masses, sums, rule_errors = (np.array(part) for part in zip(*found, strict=True))

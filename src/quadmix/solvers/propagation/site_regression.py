@@ -7,7 +7,7 @@ Their cross-products are linear in them, so a node then costs one solve and no p
 import numpy as np
 
 from quadmix.arrays import Bools, Floats
-from quadmix.integration.regression import additive_features
+from quadmix.integration.density_regression import additive_features
 from quadmix.solvers.conditional import FittedSites
 from quadmix.solvers.propagation.cell_design import Design, SiteProducts
 from quadmix.solvers.propagation.sites import as_sites, triangle_places

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, weighted_quantiles
+from quadmix.integration.density_regression import fewest_points, regress
 from quadmix.integration.modes import Mode
 from quadmix.integration.polynomials import hermite_products
 from quadmix.integration.quadrature.grid import Grid, fit_grid
-from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
-from quadmix.integration.regression import fewest_points, regress
 from quadmix.integration.stand_in import SERVICEABLE, StandIn, corrected_weights
 from quadmix.integration.target import Local, Nodes, Target, cost_of_rounding, moments
 
@@ -29,11 +28,11 @@ _WORTH_COMPRESSING = 2e8  # nanoseconds at all the nodes
 
 
 @dataclass(frozen=True)
-class OnSurrogate:
+class StandInGrid:
     """A lattice on a stand-in, which also serves its quantiles and draws. See `Rule`."""
 
     grid: Grid
-    surrogate: Target
+    stand_in: Target
     nodes: Nodes
     error: float
     rounding: float
@@ -55,22 +54,22 @@ class OnSurrogate:
         return self.grid.log_integral
 
     def quantiles(self, target: Target, probabilities: Floats, tol: float) -> tuple[Floats, float]:
-        return self.grid.quantiles(self.surrogate, probabilities, tol)
+        return self.grid.quantiles(self.stand_in, probabilities, tol)
 
     def far_nodes(self, target: Target) -> tuple[Nodes, float]:
-        return self.grid.far_nodes(self.surrogate)
+        return self.grid.far_nodes(self.stand_in)
 
     def draw(self, target: Target, count: int, rng: np.random.Generator) -> Nodes:
-        return self.grid.draw(self.surrogate, count, rng)
+        return self.grid.draw(self.stand_in, count, rng)
 
 
-def on_local(local: Local, grid: Grid, tol: float) -> OnSurrogate:
+def on_local(local: Local, grid: Grid, tol: float) -> StandInGrid:
     """The rule of a grid on `local.target`, with its nodes on few values of the costly scales."""
     nodes = _compressed(grid, local.features(grid.every_node.points), tol)
-    return OnSurrogate(grid, local.target, nodes, grid.error + local.error, grid.rounding)
+    return StandInGrid(grid, local.target, nodes, grid.error + local.error, grid.rounding)
 
 
-def through_sketch(target: Target, modes: list[Mode], tol: float) -> OnSurrogate | None:
+def through_sketch(target: Target, modes: list[Mode], tol: float) -> StandInGrid | None:
     """The rule of a grid on the corrected sketch; None if that does not follow the density closely."""
     known: dict[bytes, float] = {}  # each round asks for much the same points
 
@@ -108,7 +107,7 @@ def through_sketch(target: Target, modes: list[Mode], tol: float) -> OnSurrogate
         if spread > SERVICEABLE or (spread > tol and (gap > tol * grid.sd[finite]).any()):
             continue
         rounding = float(weights @ cost_of_rounding(values.rounding))
-        return OnSurrogate(grid, stand_in, nodes, float(np.hypot(grid.error, unexplained)), rounding)
+        return StandInGrid(grid, stand_in, nodes, float(np.hypot(grid.error, unexplained)), rounding)
     return None
 
 

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from quadmix.arrays import Bools, Floats, Ints
-from quadmix.integration.quadrature.lattice_quantiles import weighted_quantiles
+from quadmix.arrays import Bools, Floats, Ints, weighted_quantiles
 from quadmix.progress import batches
 
 # Of each coordinate: the knots of its spline. The fourth is its median, and the sixth centres its sigmoid.
