@@ -30,7 +30,7 @@ from quadmix.solvers.tails import Tails
 from quadmix.solvers.working_columns import centring, mix_for
 
 _MOST_PASSES = 3
-_MOST_CAREFUL = 3e7  # operations at a node, for the square-root form
+_MOST_FOR_ROOT = 3e7  # operations at a node, for the square-root form
 
 
 def fit_gaussian(
@@ -63,17 +63,17 @@ def fit_gaussian(
         change = solver.whitening(rule.nodes.take(rule.nodes.weights.sum(axis=1).argmax(keepdims=True)))
         width, effects = len(solver.lead.totals), solver.lead.effect_count
         coupled = not problem.path.sparse and (bool(problem.path.rest) or layout.lead_size > 1)
-        careful = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_CAREFUL
+        square_root = coupled and width**2 * max(effects + 2 * width, problem.rows / 1000) < _MOST_FOR_ROOT
         # A frame with large entries is rounded, and the columns must be those of the frame as it is kept.
         mix = mix @ change if far is None else mix_for(layout.frame @ change, moments, centre)
-        again = reduce(replace(recipe, mix=mix, careful=careful))
+        again = reduce(replace(recipe, mix=mix, square_root=square_root))
         rebuilt = build_solver(problem, again, moments, priors, None, layout.frame @ change)
         better = integrate(rebuilt[0], tol)
         # Cross-products can lose a tail altogether, and its rounding with it, so their figure is too kind.
-        understated = 30 if careful and not solver.lead.is_careful else 1
+        understated = 30 if square_root and not solver.lead.keeps_root else 1
         if better.error + better.rounding < rule.error + understated * rule.rounding:
             (solver, layout, tails), rule = rebuilt, better
-            refinements, used = Refinements(layout.frame, careful), again
+            refinements, used = Refinements(layout.frame, square_root), again
         if not rule.rounding < before / 10:
             break
     store = NodeStore(solver, rule.nodes)

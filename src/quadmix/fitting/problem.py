@@ -42,7 +42,7 @@ class Refinements:
     """What a fit found that it needed for accuracy, so that its solver can be built again with no search."""
 
     frame: Floats | None = None  # (p + 1, p + 1) where the fixed columns needed more than centring
-    careful: bool = False  # see `Recipe`
+    square_root: bool = False  # see `Recipe`
     # Under expectation propagation: the scales at which the sites were fitted in turn; None if not known.
     refits: tuple[NaturalScales, ...] | None = None
     by_level: bool = False  # see `level_correction`

@@ -73,5 +73,5 @@ def rebuild(
         statistics = reduce_rows(rows, recipe)
         return (*build_solver(problem, statistics, moments, priors, mix, frame), known)
     mix = mix_for(known.frame, moments, centre)
-    statistics = reduce_rows(rows, replace(recipe, mix=mix, careful=known.careful))
+    statistics = reduce_rows(rows, replace(recipe, mix=mix, square_root=known.square_root))
     return (*build_solver(problem, statistics, moments, priors, None, known.frame), known)

@@ -69,8 +69,8 @@ def coefficient_moments(
 
     found = {term: np.hstack([[r.mean, r.sd] for r in parts]) for term, parts in others.items()}
     both = np.array([beta.mean, beta.sd])
-    for term, stop, width in zip(path.rest, np.cumsum(layout.widths, dtype=int), layout.widths, strict=True):
-        found.setdefault(term, both[:, stop - width : stop])
+    for term, span in layout.rest_spans.items():
+        found.setdefault(term, both[:, span])
     if lead is not None:
         found = layout.by_term(lead.result().reshape(2, layout.lead_size, -1).swapaxes(0, 1)) | found
     mean, sd = np.hstack([both[:, k:], *(found[term] for term in range(len(shapes)))])

@@ -144,9 +144,9 @@ def restate(combinations: Combinations, layout: Layout) -> Functionals:
             unseen.append(Unseen(term, Loads(_by_effect(matrix[:, width:], shape.size))))
             matrix = matrix[:, :width]
         known[term] = matrix if layout.bases[term] is None else matrix @ layout.bases[term]
-    for term, stop, width in zip(path.rest, np.cumsum(layout.widths, dtype=int), layout.widths, strict=True):
+    for term, span in layout.rest_spans.items():
         if term in known:
-            other[:, stop - width : stop] = dense(known[term])
+            other[:, span] = dense(known[term])
     if combinations.offset is not None:
         fixed[:, -1] = combinations.offset
     other[:, k:] = fixed @ layout.frame
@@ -190,8 +190,8 @@ def user_coefficients(
     """
     path, groups = layout.path, layout.by_term(lead)
     fixed = beta[:, sum(layout.widths) :] @ layout.frame[:-1].T
-    for term, stop, width in zip(path.rest, np.cumsum(layout.widths, dtype=int), layout.widths, strict=True):
-        groups[term] = beta[:, stop - width : stop]
+    for term, span in layout.rest_spans.items():
+        groups[term] = beta[:, span]
     if layout.rotation is not None:
         term = path.lead[0]
         seen = groups[term] if outside is None else groups[term] - outside @ layout.rotation

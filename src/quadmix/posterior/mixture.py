@@ -80,10 +80,8 @@ class Mixture:
         return self.solver.space.printed(self.rule.mean), self.solver.space.printed(self.rule.sd, fixed=False)
 
     def scale_nodes(self) -> tuple[Floats, Floats]:
-        nodes, quantities = self.rule.every_node, self.solver.quantities
-        links = self.solver.links(nodes.points)[:, None] + nodes.inner[:, :, None] * quantities.scaled
-        scales = self.solver.space.printed(quantities.values(links))
-        return nodes.weights.ravel(), scales.reshape(nodes.weights.size, -1)
+        nodes = self.rule.every_node
+        return nodes.weights.ravel(), self._scales(nodes.points, nodes.inner)
 
     def fixed_covariance(self, rows: Floats) -> Floats:
         if self.working_covariance is None:
@@ -114,7 +112,7 @@ class Mixture:
     def covariance(self, combinations: Combinations) -> Floats:
         functionals = restate(combinations, self.layout)
         found = running_moments.covariance(
-            functionals, self._serving(functionals), self._moments(functionals)[0]
+            functionals, self._conditionals_for(functionals), self._moments(functionals)[0]
         )
         infinite = np.flatnonzero(self._unbounded(functionals))
         found[np.ix_(infinite, infinite)] = np.nan
@@ -129,7 +127,7 @@ class Mixture:
 
     def components(self, combinations: Combinations) -> Iterator[Components]:
         functionals = restate(combinations, self.layout)
-        for conditional in self._serving(functionals):
+        for conditional in self._conditionals_for(functionals):
             for part in conditional.split(BLOCK / (len(combinations) + 1)):
                 mean, variance = (v.reshape(part.weights.size, -1) for v in functionals.gaussians(part))
                 yield Components(part.weights.ravel(), mean, variance)
@@ -138,13 +136,13 @@ class Mixture:
         nodes = self.rule.draw(self.solver, count, rng)
         if count > _SHARED_NODES and (count * self.solver.cost > self._slow_draws or not nodes.points.size):
             for some in batches(count, max(KEPT_DRAWS / (len(self.mean) + 1), 1)):
-                yield from self._sharing(nodes.take(some), rng)
+                yield from self._draws_sharing_nodes(nodes.take(some), rng)
             return
         for conditional in self.solver.conditionals(nodes):
             node = np.arange(len(conditional.index))
             yield from self._draws(nodes, conditional, node, np.zeros_like(node), rng, False)
 
-    def _sharing(self, drawn: Nodes, rng: np.random.Generator) -> Iterator[Draws]:
+    def _draws_sharing_nodes(self, drawn: Nodes, rng: np.random.Generator) -> Iterator[Draws]:
         """Independent draws that share a few hundred Gaussians, where one for each would be slow.
 
         On a lattice each keeps its own scales, and takes the coefficients' Gaussian from the nearest of some
@@ -172,11 +170,10 @@ class Mixture:
         return (draws.take(some) for some in batches(count, _DRAWS_AT_ONCE))
 
     def _scales(self, points: Floats, inner: Floats) -> Floats:
-        """(s, scales) as they are printed, from outer coordinates (s, d) and inner ones (s, 1)."""
+        """(N · I, scales) as they are printed, from outer coordinates (N, d) and inner ones (N, I)."""
         quantities = self.solver.quantities
-        return self.solver.space.printed(
-            quantities.values(self.solver.links(points) + inner * quantities.scaled)
-        )
+        links = self.solver.links(points)[:, None] + inner[:, :, None] * quantities.scaled
+        return self.solver.space.printed(quantities.values(links)).reshape(inner.size, -1)
 
     def balanced_draws(self) -> Iterator[Draws]:
         return iter(self._kept_draws) if BALANCED_DRAWS * len(self.mean) <= KEPT_DRAWS else self._balanced()
@@ -215,7 +212,7 @@ class Mixture:
         """The Gaussians at the rule's nodes."""
         return self.store.conditionals()
 
-    def _serving(self, functionals: Functionals) -> Iterable[Conditional]:
+    def _conditionals_for(self, functionals: Functionals) -> Iterable[Conditional]:
         """The same, with no lead unless the combinations need it."""
         return self.store.conditionals(lead=functionals.lead is not None)
 
@@ -237,7 +234,7 @@ class Mixture:
 
     def _moments(self, functionals: Functionals) -> tuple[Floats, Floats]:
         running = running_moments.Running(len(functionals.other))
-        for conditional in self._serving(functionals):
+        for conditional in self._conditionals_for(functionals):
             running_moments.add_combinations(running, functionals, conditional, conditional.pooled())
         return running.mean, running.sd
 
@@ -245,7 +242,9 @@ class Mixture:
         """(nodes, m) means and variances, at the rule's nodes or the given ones."""
         shape = (self.rule.nodes if nodes is None else nodes).weights.shape
         means, variances = np.empty((2, *shape, len(functionals.other)))
-        for conditional in self._serving(functionals) if nodes is None else self.solver.conditionals(nodes):
+        for conditional in (
+            self._conditionals_for(functionals) if nodes is None else self.solver.conditionals(nodes)
+        ):
             for part in conditional.split(BLOCK / len(functionals.other)):
                 means[part.index], variances[part.index] = functionals.gaussians(part)
         return means.reshape(shape[0] * shape[1], -1), variances.reshape(shape[0] * shape[1], -1)
@@ -299,9 +298,9 @@ class Mixture:
         layout = self.layout
         rank = 0 if layout.rotation is None else len(layout.rotation)
         outside = rank if rank > lead_shape(c)[2] else 0
-        shaped = self._shaper(c)
+        skewed = self._skewing(c)
         for rows in batches(len(node), BLOCK / (draw_size(c) + rank)):
-            drawn = shaped(draw(c, node[rows], inner[rows], outside, rng, paired), paired)
+            drawn = skewed(draw(c, node[rows], inner[rows], outside, rng, paired), paired)
             sigma, outer = c.sigma[drawn.node, drawn.inner], c.index[drawn.node]
             roots = tuple(_square(root[drawn.node]) * sigma[:, None, None] for root in c.term_roots)
             unseen = roots[layout.path.lead[0]][:, 0] * drawn.outside if outside else None
@@ -311,7 +310,7 @@ class Mixture:
                 roots, dispersion = roots[:-1], roots[-1][:, :, 0]
             yield Draws(scales, *user_coefficients(layout, drawn.beta, drawn.lead, unseen), roots, dispersion)
 
-    def _shaper(self, c: Conditional) -> Callable[[Drawn, bool], Drawn]:
+    def _skewing(self, c: Conditional) -> Callable[[Drawn, bool], Drawn]:
         """What turns Gaussian draws at these nodes, which may be paired, into the posterior's."""
         return lambda drawn, paired: drawn
 

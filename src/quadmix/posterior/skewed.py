@@ -78,7 +78,7 @@ class SkewedMixture(Mixture):
         likelihood, sites = self.solver.model.cells.likelihood.at(c.shapes), sites_of(c.sites)
         return match(likelihood, sites, *self.solver.marginals(c)).cumulants()
 
-    def _bends(self, c: Conditional) -> tuple[Ridges, Floats, Floats]:
+    def _skew_terms(self, c: Conditional) -> tuple[Ridges, Floats, Floats]:
         """The η_i, and (R, cells, N) their κ / (6 v³) and their variances v at a batch of nodes.
 
         Cells with several predictors take the central node's third derivative, or where they are wider than
@@ -99,7 +99,7 @@ class SkewedMixture(Mixture):
             return skewness, sd
         c, cells = self._central, self.solver.model.cells
         assert isinstance(c.lead, SparseEffects)
-        ridges, skew, _ = self._bends(c)
+        ridges, skew, _ = self._skew_terms(c)
         for rows in batches(len(combinations), BLOCK / (skew.size + c.lead.shape[2] + c.centre.size)):
             functionals = restate(combinations.take(rows), self.layout)
             loads = (
@@ -114,10 +114,10 @@ class SkewedMixture(Mixture):
             skewness[rows] = third / (sd[rows] ** 3 + 1e-300)
         return skewness.clip(-_LARGEST_SKEW, _LARGEST_SKEW), sd
 
-    def _shaper(self, c: Conditional) -> Callable[[Drawn, bool], Drawn]:
-        return partial(self._shaped, c, *self._bends(c))
+    def _skewing(self, c: Conditional) -> Callable[[Drawn, bool], Drawn]:
+        return partial(self._skewed, c, *self._skew_terms(c))
 
-    def _shaped(
+    def _skewed(
         self, c: Conditional, ridges: Ridges, skew: Floats, variance: Floats, drawn: Drawn, paired: bool
     ) -> Drawn:
         """Add the quadratic term to Gaussian draws. It is the same for a draw and its mirror image."""

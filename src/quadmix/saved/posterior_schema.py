@@ -45,7 +45,7 @@ def write_posterior(posterior: Mixture, refinements: Refinements) -> Document:
         "check": _check(posterior.solver, rule.nodes),
         "refinements": {
             "frame": refinements.frame,
-            "square_root": bool(refinements.careful),
+            "square_root": bool(refinements.square_root),
             "refits": None if refits is None else [*map(_scales, refits)],
             "level_correction": refinements.by_level,
             "anchors": None if refinements.anchors is None else _scales(refinements.anchors),

@@ -1,6 +1,7 @@
 """Where each of the user's coefficients stands among a solver's."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +37,12 @@ class Layout:
     def widths(self) -> tuple[int, ...]:
         """How many columns the solver has for each term of the rest."""
         return tuple(self.shapes[term].rank for term in self.path.rest)
+
+    @property
+    def rest_spans(self) -> dict[int, slice]:
+        """Which of β belong to each term of the rest."""
+        ends = pairwise(accumulate(self.widths, initial=0))
+        return {term: slice(*span) for term, span in zip(self.path.rest, ends, strict=True)}
 
     @property
     def lead_size(self) -> int:

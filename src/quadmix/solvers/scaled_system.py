@@ -4,16 +4,17 @@
 (N, q, q) `roots` and its number of columns, `widths`. D = diag(Λ, I) leaves any later columns as they are.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.linalg.stacks import diagonals, invert_upper
 
 
-def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats:
-    """matrix @ Λ, without forming Λ: (1 or N, rows, k) to (N, rows, k)."""
-    factors = [r[:, 0, 0] if r.shape[1] == 1 else np.ones(len(r)) for r in roots]
-    out: Floats = matrix * np.repeat(np.column_stack(factors), widths, axis=1)[:, None]
+def times_root(matrix: Floats, roots: list[Floats], widths: Sequence[int]) -> Floats:
+    """matrix @ D, without forming D: (1 or N, rows, k + any) to (N, rows, k + any)."""
+    out: Floats = matrix * _factors(matrix, roots, widths)[:, None]
     for root, stop, width in zip(roots, np.cumsum(widths), widths, strict=True):
         if root.shape[1] > 1:
             block = out[:, :, stop - width : stop]
@@ -22,17 +23,15 @@ def times_root(matrix: Floats, roots: list[Floats], widths: list[int]) -> Floats
 
 
 def scaled_system(
-    sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats
+    sums: Floats, roots: list[Floats], widths: Sequence[int], sizes: Floats
 ) -> tuple[Floats, Floats]:
-    """Dᵀ S D + diag(I, 0) for D = diag(Λ, I), whose first block is A: (N, K + 1, K + 1).
+    """Dᵀ S D + diag(I, 0), the precision in those units, for cross-products S: (N, K + 1, K + 1).
 
     Also returns (N, K + 1) the sizes of its diagonal, diag(Dᵀ diag(`sizes`) D).
     """
-    k, count = sum(widths), len(roots[0]) if roots else len(sums)
-    others = sums.shape[1] - k
-    roots, widths = [*roots, np.ones((count, 1, 1))], [*widths, others]
+    k = sum(widths)
     if all(root.shape[1] == 1 for root in roots):
-        factors = np.repeat(np.hstack(roots)[:, :, 0], widths, axis=1)
+        factors = _factors(sums, roots, widths)
         system = np.einsum("ni,nj->nij", factors, factors)
         system *= sums
     else:
@@ -41,12 +40,18 @@ def scaled_system(
     return system, times_root(sizes[:, None], [root**2 for root in roots], widths)[:, 0]
 
 
-def natural_root(lower: Floats, roots: list[Floats], widths: list[int]) -> Floats:
+def natural_root(lower: Floats, roots: list[Floats], widths: Sequence[int]) -> Floats:
     """D L⁻ᵀ, for the Cholesky factor L of a scaled system: a root of the covariance in unscaled coefficients.
 
-    D = diag(Λ, I) is as wide as `lower`, (N, any, any), which is also the result's shape.
+    D is as wide as `lower`, (N, any, any), which is also the result's shape.
     """
-    count, others = len(lower), lower.shape[1] - sum(widths)
-    transposed = [root.transpose(0, 2, 1) for root in roots] + [np.ones((count, 1, 1))]
+    transposed = [root.transpose(0, 2, 1) for root in roots]
     inverse = invert_upper(lower.transpose(0, 2, 1)).transpose(0, 2, 1)
-    return times_root(inverse, transposed, [*widths, others]).transpose(0, 2, 1)
+    return times_root(inverse, transposed, widths).transpose(0, 2, 1)
+
+
+def _factors(matrix: Floats, roots: list[Floats], widths: Sequence[int]) -> Floats:
+    """(N, the matrix's columns) the diagonal of D, with ones for the terms of several effects."""
+    ones = np.ones(len(roots[0]) if roots else len(matrix))
+    factors = [root[:, 0, 0] if root.shape[1] == 1 else ones for root in roots]
+    return np.repeat(np.column_stack([*factors, ones]), [*widths, matrix.shape[2] - sum(widths)], axis=1)

@@ -109,10 +109,8 @@ def _heavy(priors: ModelPriors, layout: Layout, effects: int) -> list[list[_Heav
     by_place: dict[int, list[_Heavy]] = {}
     if any(tail_power(prior) < np.inf for sds in priors.sds for prior in sds):
         columns = layout.by_term(np.arange(effects).reshape(max(layout.lead_size, 1), 1, -1))
-        for term, stop, width in zip(
-            path.rest, effects + np.cumsum(layout.widths), layout.widths, strict=True
-        ):
-            columns[term] = np.arange(stop - width, stop)[None]
+        for term, span in layout.rest_spans.items():
+            columns[term] = effects + np.arange(span.start, span.stop)[None]
         for term in (*path.lead, *path.rest):
             for e, prior in enumerate(sds := priors.sds[layout.owners[term]]):
                 if tail_power(prior) < np.inf:

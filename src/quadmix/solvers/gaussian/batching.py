@@ -36,8 +36,8 @@ def plan_batches(lead: Lead, roots: list[Floats], count: int, rest: int, spectra
     # A lead that fills a batch by itself loses nothing by going alone, however few nodes share it.
     few = sets and (2 * len(sets) <= count or 2 * lead.footprint > BLOCK)
     if sets and few and (spectral or (count / len(sets) - 1) * lead.cost > _SET_OVERHEAD):
-        spectral = spectral and not lead.is_careful and 3 * len(sets) <= count
-        each = width * (width - rest) if spectral else max(4 * width**2, lead.footprint * lead.is_careful)
+        spectral = spectral and not lead.keeps_root and 3 * len(sets) <= count
+        each = width * (width - rest) if spectral else max(4 * width**2, lead.footprint * lead.keeps_root)
         return Plan(
             [[nodes[run] for run in batches(len(nodes), BLOCK / each)] for nodes in sets], True, spectral
         )

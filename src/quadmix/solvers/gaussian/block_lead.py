@@ -59,21 +59,21 @@ class BlockLead:
         return int(self.rows.shape[1])
 
     @property
-    def is_careful(self) -> bool:
+    def keeps_root(self) -> bool:
         return self.root is not None
 
     @property
     def footprint(self) -> int:
         """The blocks go through many elementwise steps, so they count as if a batch were the cache's size."""
         width = len(self.within)
-        rows = width * (2 * width + self.effect_count) if self.is_careful else 0
+        rows = width * (2 * width + self.effect_count) if self.keeps_root else 0
         return max(rows, self.roots.size * BLOCK // (2 * CACHED))
 
     @property
     def cost(self) -> float:
         """As measured: 10 for an entry of a block, and 0.05 for a multiplication in BLAS."""
         width = len(self.within)
-        if self.is_careful:
+        if self.keeps_root:
             return 0.5 * width**2 * (2 * width + self.effect_count)
         return self.roots.size * (10 + 0.05 * width**2 * (not is_sparse(self.rows)))
 
@@ -125,8 +125,8 @@ class BlockLead:
 
     def eliminate(self, roots: list[Floats], count: int) -> Eliminated:
         root = block_diagonal(roots, count)
-        sums, log_determinant, loss = self._rows(root) if self.is_careful else self._sums(root)
-        sizes = (sums**2).sum(axis=1) if self.is_careful else diagonals(sums) * loss[:, None]
+        sums, log_determinant, loss = self._rows(root) if self.keeps_root else self._sums(root)
+        sizes = (sums**2).sum(axis=1) if self.keeps_root else diagonals(sums) * loss[:, None]
         return Eliminated(sums, log_determinant, loss, sizes, partial(self._effects, root))
 
     def _sums(self, root: Floats) -> tuple[Floats, Floats, Floats]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
@@ -12,12 +11,13 @@ from quadmix.arrays import Floats, Ints
 from quadmix.integration.line_search import climb
 from quadmix.integration.target import Local, Nodes, Values
 from quadmix.linalg.stacks import BLOCK, CACHED, EPS, dense_cost, diagonals
-from quadmix.priors.distributions import Beta
 from quadmix.progress import batches, reporting
 from quadmix.solvers.conditional import Conditional, OnScaleSpace
 from quadmix.solvers.gaussian.batching import Plan, plan_batches
 from quadmix.solvers.gaussian.fixed_effects import Curve, FixedBlock
-from quadmix.solvers.gaussian.interpolated_lead import LogScales, Polynomials, interpolants
+from quadmix.solvers.gaussian.interpolated_lead import (
+    interpolate,
+)
 from quadmix.solvers.gaussian.lead import Eliminated, Lead
 from quadmix.solvers.gaussian.rest import Remainder, by_cholesky, by_rotations, by_spectrum
 from quadmix.solvers.paths import Path
@@ -26,10 +26,6 @@ from quadmix.threads import in_parallel, worth_threads
 Result = TypeVar("Result")
 
 _CACHED_SPECTRA = 60_000_000  # numbers: 480 MB
-# A lead is interpolated if no log scale's sd is above this: about 80 well-measured levels. Each degree then
-# still gains a digit. The side of S is limited too, as it is held at each point.
-_NARROW, _WIDEST_INTERPOLATED = 0.08, 300
-_PROBES = 24  # points at which successive interpolants are compared
 
 
 class _Reduced(NamedTuple):
@@ -126,40 +122,18 @@ class GaussianSolver(OnScaleSpace):
 
     def localised(self, point: Floats, precision: Floats, tol: float) -> Local | None:
         """With its lead interpolated, if that is sparse and its scales are narrow, with one sd a term."""
-        path = self.path
-        priors = self.space.priors
-        if not path.sparse or priors.sigmas or any(len(priors.sds[term]) > 1 for term in path.lead):
+        priors, terms = self.space.priors, self.path.lead
+        if not self.path.sparse or priors.sigmas or any(len(priors.sds[term]) > 1 for term in terms):
             return None
-
-        def lead_roots(points: Floats) -> list[Floats]:
-            roots = self.space.roots(points, self.space.log_scales(points)[0])[0]
-            return [roots[term] for term in path.lead]
-
-        # The lead's log scales at the mode, and one sd from it along each principal axis.
-        spread = np.linalg.cholesky(np.linalg.inv(precision)).T
-        least = {term: -float(isinstance(rho, Beta) and rho.low < 0) for term, rho in priors.rhos.items()}
-        scales = LogScales(tuple(map(least.get, path.lead)))
-        logs = scales.of(lead_roots(point + np.vstack([0 * point, spread])))
-        axes, widths, _ = np.linalg.svd((logs[1:] - logs[0]).T, full_matrices=False)
-        if not 0 < widths[0] < _NARROW or len(self.lead.totals) > _WIDEST_INTERPOLATED:
-            return None
-        probes = point + np.random.default_rng(0).standard_normal((_PROBES, len(point))) @ spread * 1.3
-        last, change = None, 1.0  # the quadratic is about one unit of the log density
-        for lead in interpolants(self.lead, scales, logs[0], (axes * widths)[:, widths > 1e-6 * widths[0]]):
-            target = replace(self, lead=lead)
-            density = target.evaluate(probes).log_density
-            if last is not None:
-                # Each degree changes the density by a steady fraction of what the one before did.
-                before, change = change, float(np.sqrt(np.mean((density - last) ** 2))) + 1e-300
-                if (error := 2 * change * max(change / before, 2 * widths[0])) < tol / 4:
-                    # A coefficient's moments vary with the log scales as smoothly, and by far less.
-                    degree = int(np.ceil(np.log(tol / 30) / np.log(widths[0]))) - 1
-                    smooth = replace(lead.polynomials, degree=max(degree, 2))
-                    return Local(target, error + tol / 20, partial(_features, smooth, lead_roots))
-                if change > before:
-                    return None
-            last = density
-        return None
+        return interpolate(
+            self.lead,
+            terms,
+            self.space,
+            lambda lead: replace(self, lead=lead),
+            point=point,
+            precision=precision,
+            tol=tol,
+        )
 
     def whitening(self, node: Nodes) -> Floats:
         """The change of fixed columns that makes them orthogonal at a node, and y a residual."""
@@ -194,7 +168,7 @@ class GaussianSolver(OnScaleSpace):
             eliminated = lead.eliminate([root[at] for root in lead_roots], len(at))
             for index in task:
                 rest = self._rest(plan, eliminated, roots, index)
-                sizes = diagonals(rest.schur) if lead.is_careful else eliminated.sizes[:, sum(self.widths) :]
+                sizes = diagonals(rest.schur) if lead.keeps_root else eliminated.sizes[:, sum(self.widths) :]
                 log_determinant = eliminated.log_determinant + rest.log_determinant
                 reduced = _Reduced(
                     index, rest.schur, sizes + rest.sizes, log_determinant, eliminated.loss + rest.loss
@@ -214,8 +188,8 @@ class GaussianSolver(OnScaleSpace):
         k, rest_roots = sum(self.widths), [roots[term][index] for term in self.path.rest]
         norms = lead.sizes[:, :k] if self.path.sparse else self.lead.totals[:k]
         if not plan.spectral:
-            method = by_rotations if self.lead.is_careful else by_cholesky
-            return method(lead.sums, rest_roots, list(self.widths), norms)
+            method = by_rotations if self.lead.keeps_root else by_cholesky
+            return method(lead.sums, rest_roots, self.widths, norms)
         key = float(roots[self.path.lead[0]][index[0], 0, 0])
         spectrum = self._spectra.get(key) or np.linalg.eigh(lead.sums[0, :k, :k])
         if len(self._spectra) * k**2 < _CACHED_SPECTRA:
@@ -335,10 +309,6 @@ class GaussianSolver(OnScaleSpace):
         rounding: Floats = 10 * EPS * (loss + block.losses[:, :-1].max(axis=1, initial=0.0) + residual)
         # With no residual freedom sigma's left tail reaches where the curve has no digits left.
         return rounding + (1e-7 if self._freedom <= 0 and self.has_inner else 0.0)
-
-
-def _features(polynomials: Polynomials, roots: Callable[[Floats], list[Floats]], points: Floats) -> Floats:
-    return polynomials.at(polynomials.standardised(roots(points)))
 
 
 def _reduced_alone(reduced: _Reduced, lead: Eliminated, rest: Remainder) -> _Reduced:

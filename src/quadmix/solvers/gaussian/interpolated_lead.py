@@ -5,20 +5,28 @@ posterior of such a scale is a few hundredths wide, so each further degree gains
 dozen factorisations stand in for the hundreds of a lattice.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from quadmix.arrays import Floats
 from quadmix.integration.polynomials import hermite_powers, hermite_products
+from quadmix.integration.target import Local, Target
 from quadmix.linalg.stacks import BLOCK
+from quadmix.priors.distributions import Beta
 from quadmix.solvers.gaussian.lead import Eliminated, Lead
+from quadmix.solvers.scales.scale_space import ScaleSpace
 from quadmix.threads import in_parallel, share_out, worth_threads
 
 _REACH = 11.0  # sds from the mode within which the polynomial is used. A lattice has no weight beyond.
 _MOST_FACTORISATIONS = 300
 _CANDIDATES = 2000
+# A lead is interpolated if no log scale's sd is above this: about 80 well-measured levels. Each degree then
+# still gains a digit. The side of S is limited too, as it is held at each point.
+_NARROW, _WIDEST_INTERPOLATED = 0.08, 300
+_PROBES = 24  # points at which successive interpolants are compared
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,7 @@ class InterpolatedLead:
     coefficients: Floats  # (polynomials, entries) of the difference from that
     loss: float
 
-    is_careful = False
+    keeps_root = False
 
     @property
     def effect_count(self) -> int:
@@ -117,7 +125,53 @@ class InterpolatedLead:
         return Eliminated(sums, values[:, -1], loss, np.tile(self.totals, (count, 1)), lambda: None)
 
 
-def interpolants(lead: Lead, scales: LogScales, centre: Floats, root: Floats) -> Iterator[InterpolatedLead]:
+def interpolate(
+    exact: Lead,
+    terms: tuple[int, ...],
+    space: ScaleSpace,
+    with_lead: Callable[[Lead], Target],
+    *,
+    point: Floats,
+    precision: Floats,
+    tol: float,
+) -> Local | None:
+    """The target `with_lead` of the lowest degree that meets `tol` around a mode, or None.
+
+    `terms` are the lead's, with one sd each.
+    """
+
+    def lead_roots(points: Floats) -> list[Floats]:
+        roots = space.roots(points, space.log_scales(points)[0])[0]
+        return [roots[term] for term in terms]
+
+    # The lead's log scales at the mode, and one sd from it along each principal axis.
+    spread = np.linalg.cholesky(np.linalg.inv(precision)).T
+    least = {term: -float(isinstance(rho, Beta) and rho.low < 0) for term, rho in space.priors.rhos.items()}
+    scales = LogScales(tuple(map(least.get, terms)))
+    logs = scales.of(lead_roots(point + np.vstack([0 * point, spread])))
+    axes, widths, _ = np.linalg.svd((logs[1:] - logs[0]).T, full_matrices=False)
+    if not 0 < widths[0] < _NARROW or len(exact.totals) > _WIDEST_INTERPOLATED:
+        return None
+    probes = point + np.random.default_rng(0).standard_normal((_PROBES, len(point))) @ spread * 1.3
+    last, change = None, 1.0  # the quadratic is about one unit of the log density
+    for lead in _interpolants(exact, scales, logs[0], (axes * widths)[:, widths > 1e-6 * widths[0]]):
+        target = with_lead(lead)
+        density = target.evaluate(probes).log_density
+        if last is not None:
+            # Each degree changes the density by a steady fraction of what the one before did.
+            before, change = change, float(np.sqrt(np.mean((density - last) ** 2))) + 1e-300
+            if (error := 2 * change * max(change / before, 2 * widths[0])) < tol / 4:
+                # A coefficient's moments vary with the log scales as smoothly, and by far less.
+                degree = int(np.ceil(np.log(tol / 30) / np.log(widths[0]))) - 1
+                smooth = replace(lead.polynomials, degree=max(degree, 2))
+                return Local(target, error + tol / 20, partial(_features, smooth, lead_roots))
+            if change > before:
+                return None
+        last = density
+    return None
+
+
+def _interpolants(lead: Lead, scales: LogScales, centre: Floats, root: Floats) -> Iterator[InterpolatedLead]:
     """Of degree 2, 3, ... while that is affordable, for log scales centre + root @ z with z standard normal.
 
     They interpolate at Leja points under the normal weight, so each degree keeps the points of the last.
@@ -159,3 +213,7 @@ def _tabulated(lead: Lead, roots: list[Floats]) -> tuple[Floats, Floats]:
     runs = share_out(count, BLOCK / lead.footprint, lead.cost)
     table = np.vstack(list(in_parallel(at, runs, len(runs) > 1 and worth_threads(count * lead.cost))))
     return table[:, :-1], table[:, -1]
+
+
+def _features(polynomials: Polynomials, roots: Callable[[Floats], list[Floats]], points: Floats) -> Floats:
+    return polynomials.at(polynomials.standardised(roots(points)))

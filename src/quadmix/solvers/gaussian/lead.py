@@ -13,7 +13,7 @@ from quadmix.solvers.conditional import LeadEffects
 class Eliminated(NamedTuple):
     """The lead integrated out at N nodes."""
 
-    sums: Floats  # (N, K + 1, K + 1) S; or from a careful lead, (N, any, K + 1) rows that square to it
+    sums: Floats  # (N, K + 1, K + 1) S; or if it `keeps_root`, (N, any, K + 1) rows that square to it
     log_determinant: Floats  # (N,) of the effects' posterior precision over their prior's
     loss: Floats  # (N,) how many times the rounding error has been magnified
     sizes: Floats  # (N, K + 1) at which the diagonal of S was rounded
@@ -29,7 +29,7 @@ class Lead(Protocol):
     def effect_count(self) -> int: ...
 
     @property
-    def is_careful(self) -> bool:
+    def keeps_root(self) -> bool:
         """Whether it keeps a square root of S, which loses half as many digits."""
 
     @property

@@ -5,11 +5,11 @@ the other columns. With Λ Λᵀ the rest's prior covariance over σ², every me
 
     A = Λᵀ S_rr Λ + I          schur = S_bb − S_br Λ A⁻¹ Λᵀ S_rb          log det A
 
-Λ is block diagonal, and is given as each term's (N, q, q) `roots` and its number of columns, `widths`.
-"Sizes" are the magnitudes that a diagonal was computed from: its rounding error is about EPS times them.
+Λ is given as in `scaled_system.py`. "Sizes" are the magnitudes that a diagonal was computed from: its
+rounding error is about EPS times them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ class Remainder(NamedTuple):
     gaussian: Callable[[], tuple[Floats, Floats, Floats]]  # root, variance and load, which the density skips
 
 
-def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
+def by_cholesky(sums: Floats, roots: list[Floats], widths: Sequence[int], sizes: Floats) -> Remainder:
     """The Schur complement for any terms, by one Cholesky factorisation of the scaled system at each node.
 
     `sums` (N, K + 1, K + 1) is S, and `sizes` (k,) or (N, k) are the squared norms of the rest's columns.
@@ -56,14 +56,14 @@ def by_cholesky(sums: Floats, roots: list[Floats], widths: list[int], sizes: Flo
     )
 
 
-def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Floats) -> Remainder:
+def by_rotations(rows: Floats, roots: list[Floats], widths: Sequence[int], sizes: Floats) -> Remainder:
     """As `by_cholesky`, by a QR factorisation of [[rows · D], [I, 0]], where D = diag(Λ, I).
 
     `rows` (N, any, K + 1) is a square root of S. It is slower, and loses half as many digits.
     """
     k, count = sum(widths), max([len(rows), *map(len, roots)])
-    others, prior = rows.shape[2] - k, np.broadcast_to(np.eye(k, rows.shape[2]), (count, k, rows.shape[2]))
-    scaled = times_root(rows, [*roots, np.ones((count, 1, 1))], [*widths, others])
+    prior = np.broadcast_to(np.eye(k, rows.shape[2]), (count, k, rows.shape[2]))
+    scaled = times_root(rows, roots, widths)
     upper = triangle(np.concatenate([scaled, prior], axis=1))
     schur = upper[:, k:, k:].transpose(0, 2, 1) @ upper[:, k:, k:]
     rounded = (
@@ -80,7 +80,7 @@ def by_rotations(rows: Floats, roots: list[Floats], widths: list[int], sizes: Fl
 
 
 def _from_factor(
-    upper: Floats, schur: Floats, rounded: Floats, roots: list[Floats], widths: list[int]
+    upper: Floats, schur: Floats, rounded: Floats, roots: list[Floats], widths: Sequence[int]
 ) -> Remainder:
     """The `Remainder`, from the first k rows [U, V] of the scaled system's upper factor: (N, k, K + 1).
 

@@ -31,7 +31,7 @@ _HALFWAY = np.sqrt([0.25, 0.75])  # the root at rho = 0.5. Any rho leaves the ef
 class SparseLead:
     """See `Lead`."""
 
-    is_careful = False
+    keeps_root = False
 
     def __init__(
         self, prior: LeadPrior, products: Matrix, cross: Floats, others: Floats, rows: int = 0

@@ -69,7 +69,7 @@ class SiteModel:
         """`Solved.log_mass` alone, at `count` nodes. The products may be those of a single set of sites."""
         lead, sums, lower = self._factorised(roots, products, count)
         rest = [roots[term] for term in self.path.rest]
-        linear = _scaled_columns(sums[:, -1:, :-1], rest, self.widths).swapaxes(1, 2)
+        linear = times_root(sums[:, -1:, :-1], rest, self.widths).swapaxes(1, 2)
         return _log_mass(
             lead, sums, lower, solve_upper(lower.swapaxes(1, 2), linear, transposed=True)[:, :, 0]
         )
@@ -77,7 +77,7 @@ class SiteModel:
     def solve(self, roots: list[Floats], products: SiteProducts, count: int) -> Solved:
         """The Gaussian at `count` nodes, given each term's (N, q, q) root of its prior covariance."""
         lead, sums, lower = self._factorised(roots, products, count)
-        root = natural_root(lower, [roots[term] for term in self.path.rest], list(self.widths))
+        root = natural_root(lower, [roots[term] for term in self.path.rest], self.widths)
         white = sums[:, -1:, :-1] @ root
         beta = np.column_stack([-(root * white).sum(axis=2), np.ones(count)])
         return Solved(_log_mass(lead, sums, lower, white[:, 0]), beta, root, lead)
@@ -94,9 +94,8 @@ class SiteModel:
         among = solved.lead.covariance.entries(pairs.first, pairs.second, self.places)
         if len(pairs.first) == loadings.shape[1] and (pairs.first == pairs.second).all():  # a single factor
             among += np.einsum("njk,njk->jn", through_beta, through_beta)
-        elif (
-            len(pairs.first) * 8 > loadings.shape[1] ** 2
-        ):  # BLAS makes them all sooner than these are picked
+        elif len(pairs.first) * 8 > loadings.shape[1] ** 2:
+            # BLAS makes them all sooner than these are picked.
             among += (through_beta @ through_beta.swapaxes(1, 2))[:, pairs.first, pairs.second].T
         else:
             rows = np.ascontiguousarray(through_beta.transpose(1, 0, 2))
@@ -140,7 +139,7 @@ class SiteModel:
             np.broadcast_to(diagonals(others)[:, :-1], (count, self._width - 1)),
         )
         rest = [roots[term] for term in self.path.rest]
-        return lead, sums, cholesky(*scaled_system(sums[:, :-1, :-1], rest, list(self.widths), sizes))
+        return lead, sums, cholesky(*scaled_system(sums[:, :-1, :-1], rest, self.widths, sizes))
 
 
 def covariance_times(
@@ -156,12 +155,6 @@ def covariance_times(
     beta = np.zeros(pulled.shape)
     beta[:, :-1] = root @ (root.swapaxes(1, 2) @ pulled[:, :-1])
     return lead.covariance.colour((white - lead.white @ beta).transpose(1, 2, 0)), beta.transpose(1, 2, 0)
-
-
-def _scaled_columns(matrix: Floats, roots: list[Floats], widths: tuple[int, ...]) -> Floats:
-    """(N, rows, K) with the rest's columns times their roots, as in `scaled_system`."""
-    others = matrix.shape[2] - sum(widths)
-    return times_root(matrix, [*roots, np.ones((len(matrix), 1, 1))], [*widths, others])
 
 
 def _log_mass(lead: SparseEffects, sums: Floats, lower: Floats, white: Floats) -> Floats:

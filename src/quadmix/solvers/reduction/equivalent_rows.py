@@ -92,7 +92,7 @@ class EquivalentRows:
             return Sums(cross, self.count, self.log_precision)
         if self.products[lead.ravel()].count_nonzero():
             raise ValueError(f"its statistics do not suit the method {path.method!r}")
-        k, careful = len(others) - len(self.frame), self.root is not None
+        k, square_root = len(others) - len(self.frame), self.root is not None
         rest, columns = self.rows[:, others[:k]], dense(self.rows[:, others[k:]].T)
         rest = dense(rest) if 4 * rest.nnz > rest.shape[0] * k else rest  # BLAS is faster on full rows
         on_lead = self.rows[:, lead.ravel()].tocoo()
@@ -101,9 +101,9 @@ class EquivalentRows:
         codes[on_lead.row], effects[effect, on_lead.row] = level, on_lead.data
         # The lead is a factor if each row touches one level; otherwise it is decomposed as a matrix.
         if (codes[on_lead.row] == level).all():
-            found = project(codes, lead.shape[1], list(effects), None, rest, columns, careful)
+            found = project(codes, lead.shape[1], list(effects), None, rest, columns, square_root)
         else:
-            found = rotated(on_lead.toarray(), rest, columns, careful)
+            found = rotated(on_lead.toarray(), rest, columns, square_root)
         found = found._replace(within=found.within + dense(self.products[others][:, others]))
         if self.root is not None and found.root is not None:
             found = found._replace(root=triangle(np.vstack([found.root, dense(self.root[:, others])])))

@@ -55,10 +55,10 @@ def merge_projections(projections: list[Projection]) -> Projection:
     return joined._replace(within=joined.within + sum(p.within for p in projections))
 
 
-def rotated(group: Matrix, rest: Matrix, columns: Floats, careful: bool) -> Projection:
+def rotated(group: Matrix, rest: Matrix, columns: Floats, square_root: bool) -> Projection:
     """The projection of the rest (n, k) and the dense columns (c, n) on a group that is any matrix."""
     values, rotation, coordinates, residual = rotate(group, rest, columns)
-    k, root = rest.shape[1], triangle(residual) if careful else None
+    k, root = rest.shape[1], triangle(residual) if square_root else None
     return Projection(
         values[None, None], coordinates[:, :k], coordinates[:, k:].T, residual.T @ residual, root, rotation
     )
@@ -88,20 +88,20 @@ def project(
     weights: Floats | None,
     rest: Matrix,
     columns: Floats,
-    careful: bool,
+    square_root: bool,
 ) -> Projection:
     """A weighted QR factorisation in every level at once, by modified Gram–Schmidt.
 
     With Z_j = Q_j R_j the lead's columns in level j and C = [rest, columnsᵀ], it gives R_j, M_j = Q_jᵀ C_j
     and W = Σ_j (C_j − Q_j M_j)ᵀ (C_j − Q_j M_j). The dense columns' residuals are taken before their
     cross-products, which keeps W free of cancellation. The rest's block is the difference Cᵀ C − Mᵀ M, which
-    keeps it sparse, unless `careful`.
+    keeps it sparse, unless `square_root`.
 
     `codes` (n,) are the rows' levels, `effects` are q columns (n,) with None for ones, and `rest` is (n, k).
     `columns` (c, n) may be overwritten by its residuals.
     """
     size, count, k = len(effects), columns.shape[1], rest.shape[1]
-    if careful:
+    if square_root:
         columns = np.vstack([dense(rest).T, columns])
     roots, coordinates = np.zeros((size, size, levels)), np.empty((len(columns), size, levels))
     pointers, scratch = np.arange(count + 1), np.empty(count)
@@ -132,7 +132,7 @@ def project(
         coordinates[:, a] = [sweep(column, *basis[a]) for column in columns]
 
     within, flat = weighted_gram(columns, weights), coordinates.reshape(len(columns), -1)
-    if careful:
+    if square_root:
         root = triangle((columns if weights is None else columns * np.sqrt(weights)).T)
         return Projection(roots, flat[:k].T, flat[k:], within, root)
     projected: Matrix = np.zeros((size * levels, rest.shape[1]))

@@ -36,7 +36,7 @@ class Recipe:
     path: Path
     centre: Floats  # (p + 1,)
     mix: Floats | None = None
-    careful: bool = False  # keep a root of the residuals' cross-products, at the cost of dense columns
+    square_root: bool = False  # keep that of the residuals' cross-products, at the cost of dense columns
     sigmas: int = 0  # the levels whose rows are kept apart, as each has a sigma. The lead is then sparse.
 
 
@@ -98,7 +98,7 @@ def rough_centre(rows: Rows) -> Floats:
 def reduce_rows(rows: Rows, recipe: Recipe) -> Statistics:
     """The statistics of rows in memory, a chunk at a time."""
     rest = sum(recipe.shapes[term].levels * recipe.shapes[term].size for term in recipe.path.rest)
-    size = _CHUNK // (len(rows.fixed.names) + 2 + rest * recipe.careful)
+    size = _CHUNK // (len(rows.fixed.names) + 2 + rest * recipe.square_root)
     if len(rows) <= size or (recipe.path.lead and not isinstance(rows.groups[recipe.path.lead[0]], Indexed)):
         return _reduce(rows, recipe)
     parts: list[Statistics] = []
@@ -175,13 +175,13 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
             (np.zeros(0, np.intp), 0) if lead is None else (lead.codes, shapes[path.lead[0]].levels)
         )
         projection = project(
-            codes, levels, effect_columns(rows, path.lead), weights, rest, columns, recipe.careful
+            codes, levels, effect_columns(rows, path.lead), weights, rest, columns, recipe.square_root
         )
     else:
         root = None if weights is None else np.sqrt(weights)
         weighted = columns if root is None else columns * root
         with all_blas_threads(lead.size * min(lead.shape)):
-            projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.careful)
+            projection = rotated(scale_rows(lead, root), scale_rows(rest, root), weighted, recipe.square_root)
     if plain is None and isinstance(projection, CrossProducts):
         plain = projection.others[-len(columns) :, -len(columns) :]
     elif plain is None:
