@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import quadmix as qm
 from quadmix import progress, threads
-from quadmix.fitting import system
+from quadmix.fitting import time_forecast
 
 DATA = simulated(rows=90, levels=9).assign(yes=lambda d: d.y > d.y.median())
 
@@ -66,7 +66,7 @@ def test_a_log_gets_occasional_lines_with_the_time_left(monkeypatch, capsys):
 
 @pytest.mark.parametrize(("seconds", "shown"), [(30, None), (300, None), (300, False)])
 def test_a_long_fit_says_so_at_the_start(seconds, shown, monkeypatch, capsys):
-    monkeypatch.setattr(system, "expected_seconds", lambda *_: seconds)
+    monkeypatch.setattr(time_forecast, "expected_seconds", lambda *_: seconds)
     qm.fit("y ~ x + (x|g)", DATA, progress=shown, tol=0.05)
     said = capsys.readouterr().err
     assert bool(said) == (seconds > 60 and shown is None)

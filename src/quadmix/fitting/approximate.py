@@ -15,9 +15,9 @@ from quadmix.families.family import Fitted, NonConjugate
 from quadmix.families.likelihood import Likelihood
 from quadmix.fitting import checks
 from quadmix.fitting.cell_model import cell_model
+from quadmix.fitting.preparation import prepare
 from quadmix.fitting.problem import Problem, Refinements, Solution, Start
-from quadmix.fitting.settling import settle
-from quadmix.fitting.system import announce_time
+from quadmix.fitting.time_forecast import announce_time
 from quadmix.integration.choice import integrate
 from quadmix.integration.modes import nearest_mode
 from quadmix.integration.sampling.sample import Sample
@@ -65,8 +65,13 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     reduce = partial(_statistics, cells)
     statistics = reduce(recipe)
     moments = on_link_scale(data_moments(statistics, recipe.centre, len(problem.fixed_names)), family, cells)
-    defaults = family.intercept_priors(likelihood), (family.rough_shape(likelihood) or (None, None))[1]
-    moments, priors, far, collinear = settle(problem, moments, statistics, recipe, reduce, *defaults)
+    intercepts, shape_mean = (
+        family.intercept_priors(likelihood),
+        (family.rough_shape(likelihood) or (None, None))[1],
+    )
+    moments, priors, far, collinear = prepare(
+        problem, moments, statistics, recipe, reduce, intercepts=intercepts, shape_mean=shape_mean
+    )
     checks.check_separation(problem, priors, cells.rows, likelihood)
     solver, layout, tails, refinements = build_propagation(problem, cells, moments, priors, far)
     tol = solver.tol
@@ -87,8 +92,21 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells))
     error = math.hypot(rule.error, of_sites, missed.error + rule.rounding + problem.basis_rounding)
     error += problem.lost_digits(mean, sd)
-    posterior = SkewedMixture(solver, rule, store, layout, tails, tol, error, mean, sd, covariance)
-    return Solution(posterior, moments, priors, False, refinements, collinear)
+    posterior = SkewedMixture(
+        solver,
+        rule,
+        store,
+        layout,
+        tails,
+        tol=tol,
+        error=error,
+        mean=mean,
+        sd=sd,
+        working_covariance=covariance,
+    )
+    return Solution(
+        posterior, moments, priors, binary_outcome=False, refinements=refinements, collinear=collinear
+    )
 
 
 def build_propagation(
@@ -156,7 +174,7 @@ def _needs_level_correction(solver: PropagationSolver, mode: Floats, precision: 
 
 
 def _recipe(problem: Problem, cells: Rows) -> Recipe:
-    return Recipe(problem.shapes, problem.path, np.append(rough_centre(cells)[:-1], 0.0))
+    return problem.recipe(np.append(rough_centre(cells)[:-1], 0.0))
 
 
 def _statistics(cells: Collapsed, recipe: Recipe) -> Statistics:

@@ -9,9 +9,9 @@ from quadmix.arrays import Floats
 from quadmix.design.fixed_columns import Columns
 from quadmix.design.rows import Rows
 from quadmix.fitting import checks
+from quadmix.fitting.preparation import prepare
 from quadmix.fitting.problem import Problem, Refinements, Solution, Start
-from quadmix.fitting.settling import settle
-from quadmix.fitting.system import announce_time, build_system, lead_of
+from quadmix.fitting.time_forecast import announce_time
 from quadmix.integration.choice import integrate
 from quadmix.linalg.stacks import EPS
 from quadmix.posterior.coefficient_moments import coefficient_moments
@@ -21,13 +21,16 @@ from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
 from quadmix.solvers.gaussian.lead import Lead
+from quadmix.solvers.gaussian.lead_building import block_lead, sparse_lead
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.reduction.column_moments import data_moments
+from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows, Sums
 from quadmix.solvers.reduction.statistics import Recipe, Statistics
 from quadmix.solvers.reduction.term_columns import term_matrix
-from quadmix.solvers.tails import Tails
-from quadmix.solvers.working_columns import centring, mix_for
+from quadmix.solvers.tails import Tails, find_tails
+from quadmix.solvers.working_columns import centring, mix_for, prior_rows
+from quadmix.threads import all_blas_threads
 
 _MOST_PASSES = 3
 _MOST_FOR_ROOT = 3e7  # operations at a node, for the square-root form
@@ -37,10 +40,10 @@ def fit_gaussian(
     problem: Problem, centre: Floats, reduce: Callable[[Recipe], Statistics], rows_kept: bool = True
 ) -> Solution:
     """Rows are read once, and again only if cross-products turn out to have lost too many digits."""
-    recipe = Recipe(problem.shapes, problem.path, centre, sigmas=problem.sigma_count)
+    recipe = problem.recipe(centre)
     statistics = reduce(recipe)
     moments = data_moments(statistics, centre, len(problem.fixed_names))
-    moments, priors, far, collinear = settle(problem, moments, statistics, recipe, reduce)
+    moments, priors, far, collinear = prepare(problem, moments, statistics, recipe, reduce)
     mix, frame = centring(moments, centre)
     first_mix: Floats | None = mix
     if far is not None:
@@ -49,7 +52,7 @@ def fit_gaussian(
     solver, layout, tails = build_solver(problem, statistics, moments, priors, first_mix, frame)
 
     def changed(change: Floats) -> Lead:
-        return lead_of(problem, reduce(replace(recipe, mix=mix @ change)), None)[0]
+        return _lead(problem, reduce(replace(recipe, mix=mix @ change)), None)[0]
 
     checks.check_noise(problem, statistics, moments, solver, changed)
     tol, floor = problem.tolerance(priors), 0.0
@@ -83,13 +86,32 @@ def fit_gaussian(
     error = (
         rule.error + rule.rounding + problem.basis_rounding + floor + written + problem.lost_digits(mean, sd)
     )
-    posterior = Mixture(solver, rule, store, layout, tails, tol, error, mean, sd, covariance)
+    posterior = Mixture(
+        solver,
+        rule,
+        store,
+        layout,
+        tails,
+        tol=tol,
+        error=error,
+        mean=mean,
+        sd=sd,
+        working_covariance=covariance,
+    )
+    solution = Solution(
+        posterior,
+        moments,
+        priors,
+        binary_outcome=statistics.binary,
+        refinements=refinements,
+        collinear=collinear,
+    )
     if rows_kept:
-        return Solution(posterior, moments, priors, statistics.binary, refinements, collinear)
+        return solution
     equivalent = EquivalentRows.of(
         used, first_mix if used is statistics else None, layout.frame, problem.shapes, problem.path
     )
-    return Solution(posterior, moments, priors, statistics.binary, refinements, collinear, equivalent)
+    return solution._replace(statistics=equivalent)
 
 
 def build_solver(
@@ -101,8 +123,10 @@ def build_solver(
     frame: Floats,
 ) -> tuple[GaussianSolver, Layout, Tails]:
     """The solver on the working columns of `frame`, which are `mix` of the statistics' or already theirs."""
-    lead, layout, tails, rows, constant = build_system(problem, statistics, priors, mix, frame)
-    count, totals = statistics.count, lead.totals
+    lead, rotation = _lead(problem, statistics, mix)
+    layout, count, totals = problem.layout(frame, rotation), statistics.count, lead.totals
+    rows, flat, constant = prior_rows(priors, frame)
+    tails = find_tails(priors, problem.scale_names, layout, lead, flat, count)
     spare = count - lead.effect_count
     noise = lead.within[-1, -1] / spare if spare > 2 and lead.within[-1, -1] > 0 else totals[-1] / count
     sigma = np.sqrt(noise) if problem.has_sigma else moments.y_sd
@@ -110,7 +134,10 @@ def build_solver(
     rough = float(sigma) or moments.y_rms or 1.0
     space = problem.space(priors, moments, layout, tails, Start(rough / weight**0.5, rough))
     constant += (statistics.log_precision - count * np.log(2 * np.pi)) / 2
-    return GaussianSolver(space, problem.path, lead, layout.widths, rows, count, constant), layout, tails
+    solver = GaussianSolver(
+        space, path=problem.path, lead=lead, widths=layout.widths, prior=rows, count=count, constant=constant
+    )
+    return solver, layout, tails
 
 
 def with_mean_columns(rows: Rows, problem: Problem) -> Rows:
@@ -122,3 +149,14 @@ def with_mean_columns(rows: Rows, problem: Problem) -> Rows:
     ]
     names = (*rows.fixed.names, *(problem.shapes[term].name for term in problem.mean_terms))
     return replace(rows, fixed=Columns.from_array(names, np.vstack([rows.fixed.transposed(), *sums]).T))
+
+
+def _lead(problem: Problem, statistics: Statistics | Sums, mix: Floats | None) -> tuple[Lead, Floats | None]:
+    """The lead beside the dense columns times `mix`, and its rotation if it has one."""
+    projection, shapes, path = statistics.projection, problem.shapes, problem.path
+    if isinstance(projection, CrossProducts):
+        return sparse_lead(
+            projection.mixed(mix), shapes, path, problem.bases, problem.precisions, problem.rows
+        ), None
+    with all_blas_threads(sum(basis.size * basis.shape[1] for basis in problem.bases if basis is not None)):
+        return block_lead(projection, mix, shapes, path, problem.bases)

@@ -1,4 +1,4 @@
-"""What every family does first: choose a path, and settle the priors and the coordinates."""
+"""What every family does first: choose a path, and the coordinates of the scales."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -26,6 +26,7 @@ from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.paths import Path, Shape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
+from quadmix.solvers.reduction.statistics import Recipe
 from quadmix.solvers.scales.centred_slopes import FarSlopes
 from quadmix.solvers.scales.natural_scales import NaturalScales
 from quadmix.solvers.scales.numbering import free_count
@@ -108,10 +109,19 @@ class Problem:
             else:
                 rank = len(term.levels) * term.size if prior is None else prior.shape[1]
                 is_sparse = few and prior is None
-            diagonal = indexed and prior is None
-            sizes = len(term.levels), term.size, rank
             shapes.append(
-                Shape(term.names[0], term.factor, *sizes, diagonal, is_sparse, rho, hidden, term.kind)
+                Shape(
+                    name=term.names[0],
+                    factor=term.factor,
+                    levels=len(term.levels),
+                    size=term.size,
+                    rank=rank,
+                    diagonal=indexed and prior is None,
+                    sparse=is_sparse,
+                    rho=rho,
+                    hidden=hidden,
+                    kind=term.kind,
+                )
             )
         return tuple(shapes)
 
@@ -150,9 +160,13 @@ class Problem:
             self.rows,
             fixed,
             self.method,
-            self.family.non_conjugate is not None,
-            self.sigma_count,
+            reweighted=self.family.non_conjugate is not None,
+            sigmas=self.sigma_count,
         )
+
+    def recipe(self, centre: Floats) -> Recipe:
+        """For the first pass over the rows."""
+        return Recipe(self.shapes, self.path, centre, sigmas=self.sigma_count)
 
     def layout(self, frame: Floats, rotation: Floats | None = None) -> Layout:
         """That of the formula's own coefficients."""

@@ -15,7 +15,7 @@ from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.conditional import Solver
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
-from quadmix.solvers.reduction.statistics import Recipe, reduce_rows, rough_centre
+from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre
 from quadmix.solvers.tails import Tails
 from quadmix.solvers.working_columns import centring, mix_for
 
@@ -68,7 +68,7 @@ def rebuild(
     rows = with_mean_columns(data, problem)
     centre = rough_centre(rows)
     mix, frame = centring(moments, centre)
-    recipe = Recipe(problem.shapes, problem.path, centre, sigmas=problem.sigma_count)
+    recipe = problem.recipe(centre)
     if known.frame is None:
         statistics = reduce_rows(rows, recipe)
         return (*build_solver(problem, statistics, moments, priors, mix, frame), known)

@@ -23,22 +23,23 @@ from quadmix.solvers.working_columns import centring
 _MOST_GROWTH = 3e3
 
 
-class Settled(NamedTuple):
+class Prepared(NamedTuple):
     moments: DataMoments
     priors: ModelPriors
     frame: Floats | None  # see `Layout`; only where products of predictors far from zero need one
     collinear: tuple[int, ...]  # the columns that a warning has named
 
 
-def settle(
+def prepare(
     problem: Problem,
     moments: DataMoments,
     statistics: Statistics,
     recipe: Recipe,
     reduce: Callable[[Recipe], Statistics],
+    *,
     intercepts: tuple[Floats, float] | None = None,
     shape_mean: float | None = None,
-) -> Settled:
+) -> Prepared:
     """`statistics` are what `reduce` gave for `recipe`. It is called again only if they lack digits.
 
     The last two arguments are those of `Defaults`.
@@ -73,7 +74,7 @@ def settle(
     checks.check_outcome(problem, moments, priors)
     collinear = checks.check_columns(problem, mean[:-1], products[:-1, :-1], statistics.count, priors)
     checks.check_levels(problem, problem.respondents or statistics.count, priors)
-    return Settled(moments, priors, frame, tuple(collinear))
+    return Prepared(moments, priors, frame, tuple(collinear))
 
 
 def _read_centred(
