@@ -103,7 +103,7 @@ def test_a_fit_that_needed_the_square_root_form_keeps_its_digits(on_dask, tmp_pa
     data = samples.on_dask() if on_dask else samples.data()
     data = data.assign(y=data["x"] + data["g"] ** 2 / 9 + data["k"] / 3 + 1e-6 * data["y"])
     fit = qm.fit("y ~ x + (1|g) + (1|k)", data, tol=1e-5)
-    assert fit._record.refinements.careful
+    assert fit._record.refinements.square_root
     fit.save(tmp_path / "a.qmx")
     found, expected = load(tmp_path / "a.qmx").fixef(), fit.fixef()
     assert (found - expected).abs().div(expected["sd"], axis=0).to_numpy().max() <= fit.error

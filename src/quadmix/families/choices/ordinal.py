@@ -99,7 +99,7 @@ class OrderedLikelihood(JointLikelihood):
         return widest
 
     def inside(self, mean: Floats, sd: Floats) -> Floats:
-        """A gap that has a single row ends up 1.4 sds above zero, so one under a third has not settled.
+        """A gap that has a single row ends up 1.4 sds above zero, so one under a third is not final.
 
         If the site log g, taken at g = sd, led to this mean, then the gap's mode is sd² / (2 sd − mean).
         """

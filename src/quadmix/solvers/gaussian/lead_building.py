@@ -10,7 +10,7 @@ from quadmix.solvers.gaussian.sparse_lead import SparseLead, WeightedLead
 from quadmix.solvers.layout import rest_basis
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.reduction.cross_products import CrossProducts
-from quadmix.solvers.reduction.projection import Projection, rotated
+from quadmix.solvers.reduction.level_projection import Projection, rotated
 from quadmix.solvers.sparse.lead_prior import SparseStructure, lead_prior
 
 

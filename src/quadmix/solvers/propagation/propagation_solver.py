@@ -23,7 +23,7 @@ from quadmix.solvers.propagation.by_shape import SitesByShape
 from quadmix.solvers.propagation.cell_design import SiteProducts
 from quadmix.solvers.propagation.matching.cubature import normal_rule
 from quadmix.solvers.propagation.matching.moment_matching import Match, match
-from quadmix.solvers.propagation.passes import Converged, NodeScales, run_passes
+from quadmix.solvers.propagation.site_iteration import Converged, NodeScales, run_passes
 from quadmix.solvers.propagation.site_model import SiteModel, Solved
 from quadmix.solvers.propagation.site_regression import SiteRegression
 from quadmix.solvers.propagation.sites import Sites, sites_of

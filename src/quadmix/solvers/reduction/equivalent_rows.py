@@ -11,7 +11,7 @@ from quadmix.linalg.dense_or_sparse import dense
 from quadmix.linalg.stacks import triangle
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.reduction.cross_products import CrossProducts
-from quadmix.solvers.reduction.projection import Projection, project, rotated
+from quadmix.solvers.reduction.level_projection import Projection, project, rotated
 from quadmix.solvers.reduction.statistics import Statistics
 
 

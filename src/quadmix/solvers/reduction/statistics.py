@@ -15,7 +15,7 @@ from quadmix.linalg.dense_or_sparse import (
 from quadmix.progress import batches
 from quadmix.solvers.paths import Path, Shape
 from quadmix.solvers.reduction.cross_products import CrossProducts
-from quadmix.solvers.reduction.projection import (
+from quadmix.solvers.reduction.level_projection import (
     Projection,
     merge_projections,
     project,

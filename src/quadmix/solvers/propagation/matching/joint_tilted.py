@@ -38,7 +38,7 @@ _BATCH = 150_000  # points times cells
 _MOST_CELLS = 2_000  # in a batch
 # Single precision halves the time of many small cells, and leaves each of their log masses within 2e-5.
 _SINGLE_FROM, _SINGLE_SIZE = 300, 200
-_RIDGE = 1e-3  # ridges can be all but parallel
+_JITTER = 1e-3  # as ridges can be all but parallel
 
 
 class JointTilted(NamedTuple):
@@ -232,9 +232,9 @@ def joint_cumulants(likelihood: JointLikelihood, sites: Sites, mean: Floats, roo
             powers *= along
     found = third_cumulant(moments), fourth_cumulant(moments)
     cosines = directions @ directions.swapaxes(1, 2)
-    ridge, cubes = _RIDGE * np.eye(sd.shape[1]), cosines * cosines * cosines
+    jitter, cubes = _JITTER * np.eye(sd.shape[1]), cosines * cosines * cosines
     third, fourth = (
-        np.linalg.solve(gram + ridge, values[:, :, None])[:, :, 0].T
+        np.asarray(np.linalg.solve(gram + jitter, values[:, :, None]), float)[:, :, 0].T
         for gram, values in zip((cubes, cubes * cosines), found, strict=True)
     )
     return Cumulants(ridges, sd.T, third, fourth)

@@ -95,7 +95,7 @@ def _in_order(finished: list[tuple[Ints, FittedSites]]) -> FittedSites:
 def _next_pass(model: SiteModel, solved: Solved, matched: Match) -> tuple[Floats, Floats]:
     """(N,) how much a further pass would still change, and what it would add to the log mass.
 
-    The log mass is stationary where the sites settle, so it gains only to second order: half of Newton's
+    The log mass is stationary where the sites converge, so it gains only to second order: half of Newton's
     decrement from the means, and from the variances at most Σ (δτ)² v / 4τ, for sites of precision τ and
     marginals of variance v. Each cell's effect on itself is exact already, and is left out.
     """
