@@ -29,6 +29,7 @@ from quadmix.priors.given import Priors
 from quadmix.priors.structures.kinds import Structure, given_levels
 from quadmix.priors.structures.on_levels import StructuredPrior, described, structured_prior, with_rhos
 from quadmix.progress import working
+from quadmix.results.diagnostics.basis_size import check_basis_sizes
 from quadmix.results.fit import Fit
 from quadmix.results.record import Record
 from quadmix.solvers.reduction.statistics import reduce_rows, rough_centre
@@ -290,23 +291,22 @@ def _result(
     posterior, moments, priors, binary, refinements, _, statistics = solution
     check_solution(problem, solution)
     by_name = dict(zip((term.names[0] for term in problem.terms), problem.structures, strict=True))
-    return Fit(
-        Record(
-            encoder=encoder,
-            rows=rows,
-            index=index,
-            report=report,
-            moments=moments,
-            priors=priors,
-            structures={name: described(own, by_name[name]) for name, own in structures.items()},
-            family=problem.family,
-            posterior=posterior,
-            binary_outcome=binary,
-            structured_priors=problem.structures,
-            refinements=refinements,
-            statistics=statistics,
-            weighting=weighting,
-            columns=columns,
-            warnings=tuple(warned),
-        )
+    record = Record(
+        encoder=encoder,
+        rows=rows,
+        index=index,
+        report=report,
+        moments=moments,
+        priors=priors,
+        structures={name: described(own, by_name[name]) for name, own in structures.items()},
+        family=problem.family,
+        posterior=posterior,
+        binary_outcome=binary,
+        structured_priors=problem.structures,
+        refinements=refinements,
+        statistics=statistics,
+        weighting=weighting,
+        columns=columns,
     )
+    check_basis_sizes(record)
+    return Fit(replace(record, warnings=tuple(warned)))

@@ -166,3 +166,25 @@ def test_a_function_of_the_users_keeps_its_name():
     design = qm.design_matrices("y ~ s(x) + (1|mm(g, h))", DATA, context={"s": np.sqrt, "mm": np.add})
     assert_allclose(design.fixed["s(x)"], np.sqrt(DATA.x))
     assert_allclose(design.codes["mm(g, h)"], DATA.g + DATA.h)
+
+
+def noisy(curve, rows=2000):
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 40, rows) / 39
+    return pd.DataFrame({"x": x, "y": curve(x) + 0.2 * rng.standard_normal(rows)})
+
+
+def test_a_basis_that_is_too_small_is_pointed_out_and_the_remedy_works():
+    data = noisy(lambda x: np.sin(8 * np.pi * x))
+    with pytest.warns(qm.DataWarning, match=r"s\(x\) uses .* of its k=10 degrees.*k=20 or more"):
+        small = qm.fit("y ~ s(x)", data, tol=0.01)
+    x = np.arange(40) / 39
+    tables = [fit.predict({"x": x}) for fit in (small, qm.fit("y ~ s(x, k=20)", data, tol=0.01))]
+    before, after = (((table["mean"] - np.sin(8 * np.pi * x)) / table["sd"]).std() for table in tables)
+    assert before > 3 and after < 1.3  # errors in posterior sds
+
+
+@pytest.mark.parametrize("curve", [lambda x: 9 * x**2, lambda x: np.sin(4 * np.pi * x), lambda x: x])
+def test_an_ordinary_curve_gives_no_warning_however_well_it_is_measured(curve):
+    fit = qm.fit("y ~ s(x)", noisy(curve, 50_000), tol=0.01)
+    assert fit._record.warnings == ()

@@ -55,6 +55,13 @@ def learn_basis(values: Floats, size: int | None) -> State:
     return {"lower": lower, "upper": upper, "knots": knots, "cubes": weights @ turn, "line": -trend @ turn}
 
 
+def curve_sizes(state: State) -> Floats:
+    """(k − 2,) each curve's root mean square over the knots. They fall from the slowest to the fastest."""
+    curves = curves_at(state["lower"] + (state["upper"] - state["lower"]) * state["knots"], state)
+    sizes: Floats = np.sqrt(np.mean(curves**2, axis=0))
+    return sizes
+
+
 def curves_at(x: Floats, state: State) -> Floats:
     """(n, k − 2) the curves, by Horner's rule from the knot below. Past the last knots they are straight."""
     knots, weights, (intercept, slope) = state["knots"], state["cubes"], state["line"]
