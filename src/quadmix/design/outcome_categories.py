@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
+from quadmix.design.coding.contrasts import baseline_of
 from quadmix.design.coding.evaluation import Scope
+from quadmix.design.coding.operations import blaming
 from quadmix.design.frames.labels import locate, refuse_new
-from quadmix.errors import DataError, refuse_values
+from quadmix.errors import DataError, FormulaError, refuse_values
 from quadmix.families.family import Family
 from quadmix.formula.parse import plain_name
 from quadmix.wording import count_of, shown
@@ -15,6 +17,22 @@ from quadmix.wording import count_of, shown
 def outcome_name(text: str) -> str:
     """The column in the left side of a formula, if it is one or C() of one."""
     return plain_name(text[2:].partition(",")[0].removesuffix(")") if text.startswith("C(") else text)
+
+
+def with_baseline(family: Family, text: str) -> Family:
+    """The family with the baseline of C(y, Treatment("b")) as its first category."""
+    categories = family.categories
+    assert categories is not None
+    with blaming(text):
+        first = baseline_of(text, categories)
+    if first == 0:
+        return family
+    if first is None or family.by_category == "intercept":
+        raise FormulaError(
+            f"The contrasts in {shown(text)} mean nothing for an outcome of family={family.name!r}. To set "
+            "the order of its categories, write C(y, levels=[...])."
+        )
+    return family.knowing(categories[np.r_[first, :first, first + 1 : len(categories)]])
 
 
 def category_codes(scope: Scope, text: str, categories: pd.Index) -> Floats:

@@ -13,7 +13,7 @@ from quadmix.design.coding.evaluation import Scope
 from quadmix.design.frames.conversion import as_series
 from quadmix.design.frames.labels import locate, plain, refuse_new
 from quadmix.design.frames.used_columns import Column, Table
-from quadmix.design.outcome_categories import category_codes, outcome_name
+from quadmix.design.outcome_categories import category_codes, outcome_name, with_baseline
 from quadmix.errors import DataError, FormulaError, refuse_values
 from quadmix.families.family import Family, OutcomeColumn
 from quadmix.formula.expressions import parse_expression, quote
@@ -117,7 +117,8 @@ class Response:
         elif declared is not None and "levels=" in text:
             declared = pd.CategoricalIndex(declared, declared, ordered=True)
         name = "cbind()" if self.is_counts else outcome_name(text)
-        return replace(self, family=self.family.with_categories(name, observed, declared))
+        family = self.family.with_categories(name, observed, declared)
+        return replace(self, family=with_baseline(family, text) if self.labelled else family)
 
     def without(self, role: str) -> "Response":
         """The same, but reading no column for one argument."""

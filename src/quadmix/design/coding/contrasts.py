@@ -194,6 +194,16 @@ def _part(variable: str, shape: Numeric | pd.Index, reduced: bool) -> tuple[Part
     return Part(variable, len(table), table), suffixes
 
 
+def baseline_of(variable: str, levels: pd.Index) -> int | None:
+    """The position of the level that a factor's others are compared with; None if its contrasts have none."""
+    if _contrast(variable) is None:
+        return 0
+    table = _part(variable, levels, True)[0].table
+    assert table is not None
+    first = int(table.any(axis=0).argmin())
+    return first if np.array_equal(table, np.delete(np.eye(len(levels)), first, axis=0)) else None
+
+
 def _treatment(levels: list[Any], reduced: bool) -> tuple[Floats, list[str]]:
     """The default contrasts, as formulaic names them. Asking it would slow a small design."""
     suffixes = [f"[{'T.' if reduced else ''}{level}]" for level in levels[reduced:]]
