@@ -103,3 +103,14 @@ def test_refusals(fitted, poll, cells, extended):
     with pytest.raises(qm.QuadmixError, match="name="):
         fit.extend(cells, weights="n")
     assert set(fit.extend(cells, weights="n", name="tory").to_frame()["tory"]) == {0, 1}
+
+
+def test_a_later_time_in_a_census_is_forecast_as_in_a_plain_table(fitted, cells):
+    """The series does not use the modelled column, so splitting the cells must change nothing."""
+    series, priors = (
+        {"t": range(6), "y": [0.0, 0.2, 0.9, 1.4, 1.8, 2.5]},
+        qm.Priors(sd=qm.Fixed(2), rho=qm.Fixed(0.9)),
+    )
+    fit = qm.fit("y ~ 0 + (1|t)", series, se=0.1, structure={"1|t": qm.AR1()}, priors=priors)
+    census = fitted("yes").extend(cells.assign(t=6), weights="n")
+    assert fit.poststratify(census).loc["all", "mean"] == pytest.approx(0.9 * 2.5, abs=0.03)
