@@ -7,7 +7,7 @@ from quadmix.arrays import Floats
 from quadmix.design.coding.contrasts import baseline_of
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.operations import blaming
-from quadmix.design.frames.labels import locate, refuse_new
+from quadmix.design.frames.labels import locate_all
 from quadmix.errors import DataError, FormulaError, refuse_values
 from quadmix.families.family import Family
 from quadmix.formula.parse import plain_name
@@ -37,11 +37,8 @@ def with_baseline(family: Family, text: str) -> Family:
 
 def category_codes(scope: Scope, text: str, categories: pd.Index) -> Floats:
     """Each row's position among the categories."""
-    labels = scope.labels(text)
-    positions = locate(labels.levels, categories)
-    if (positions < 0).any():
-        remedy = "Give the data that were fitted."
-        raise refuse_new(outcome_name(text), labels.levels[positions < 0], categories, "the fit", remedy)
+    labels, remedy = scope.labels(text), "Give the data that were fitted."
+    positions = locate_all(outcome_name(text), labels.levels, categories, "the fit", remedy)
     return positions[labels.codes].astype(float)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from quadmix.arrays import Floats
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.frames.conversion import as_series
-from quadmix.design.frames.labels import locate, plain, refuse_new
+from quadmix.design.frames.labels import locate_all, plain
 from quadmix.design.frames.used_columns import Column, Table
 from quadmix.design.outcome_categories import category_codes, outcome_name, with_baseline
 from quadmix.errors import DataError, FormulaError, refuse_values
@@ -102,10 +102,8 @@ class Response:
         name, known = self.family.sigma_factor, self.family.sigma_levels
         assert name is not None and known is not None
         labels = scope.labels(quote(name))
-        if ((positions := locate(labels.levels, known)) < 0).any():
-            remedy = "A new level has no residual sd: give those rows a known level, or remove them."
-            raise refuse_new(name, labels.levels[positions < 0], known, "the fit", remedy)
-        return positions[labels.codes].astype(float)
+        remedy = "A new level has no residual sd: give those rows a known level, or remove them."
+        return locate_all(name, labels.levels, known, "the fit", remedy)[labels.codes].astype(float)
 
     def with_categories(self, observed: pd.Index | None, declared: pd.Index | None) -> "Response":
         """With the labels that were found of a `labelled` outcome. Counts are named by their columns."""

@@ -21,7 +21,7 @@ from quadmix.design.coding.operations import (
     defined,
 )
 from quadmix.design.coding.relabelling import relabel
-from quadmix.design.frames.labels import Labels, cross, locate, plain, refuse_new, to_labels
+from quadmix.design.frames.labels import Labels, cross, locate_all, plain, to_labels
 from quadmix.design.frames.used_columns import Column, Table
 from quadmix.errors import DataError, FormulaError
 from quadmix.formula.expressions import (
@@ -255,9 +255,7 @@ class Scope:
         if not options:
             return labels
         levels = plain(pd.Index(literal(options["levels"]))).unique()
-        positions = locate(labels.levels, levels)
-        if (positions < 0).any():
-            raise refuse_new(text, labels.levels[positions < 0], levels, "levels=", "Add them there.")
+        positions = locate_all(text, labels.levels, levels, "levels=", "Add them there.")
         if "labels" in options:
             names = plain(pd.Index(literal(options["labels"])))
             if len(names) != len(levels):

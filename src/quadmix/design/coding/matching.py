@@ -11,6 +11,7 @@ from quadmix.design.frames.labels import (
     Labels,
     joined,
     locate,
+    locate_all,
     locate_codes,
     near_matches,
     plain,
@@ -46,15 +47,11 @@ def fixed_codes(variable: str, labels: Labels, known: pd.Index) -> Ints:
     """The codes of a fixed factor, which takes no new level."""
     if labels.levels is known:
         return labels.codes
-    positions = locate(labels.levels, known)
-    if (positions < 0).any():
-        remedy = (
-            "A fixed factor says nothing of a new level: recode those rows, or fit it as a group term. If "
-            "the two tables band or name it differently, give them common labels with qm.match_levels, and "
-            "refit."
-        )
-        raise refuse_new(plain_name(variable), labels.levels[positions < 0], known, "the fit", remedy)
-    return _recoded(labels.codes, positions)
+    remedy = (
+        "A fixed factor says nothing of a new level: recode those rows, or fit it as a group term. If the "
+        "two tables band or name it differently, give them common labels with qm.match_levels, and refit."
+    )
+    return _recoded(labels.codes, locate_all(plain_name(variable), labels.levels, known, "the fit", remedy))
 
 
 def _recoded(codes: Ints, positions: Ints) -> Ints:

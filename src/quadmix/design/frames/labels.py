@@ -312,10 +312,23 @@ def _loosely(levels: pd.Index) -> list[str]:
     return re.sub(r"\x000+(?=\d+\0)", "\0", text).split("\0")[1:-1]
 
 
+def near_advice(new: pd.Index, known: pd.Index, otherwise: str) -> str:
+    """What to do about labels that are not known: write them alike if they nearly match."""
+    near = near_matches(new, known)
+    return f"Near matches: {near}. Write them alike." if near else otherwise
+
+
 def refuse_new(name: str, new: pd.Index, known: pd.Index, owner: str, remedy: str) -> DataError:
     """The error for labels outside a closed set of levels."""
-    near = near_matches(new, known)
     return DataError(
         f"{shown(name)} has the labels {listing(new)}, which {owner} lacks. Its levels are {listing(known)}. "
-        + (f"Near matches: {near}. Write them alike." if near else remedy)
+        + near_advice(new, known, remedy)
     )
+
+
+def locate_all(name: str, found: pd.Index, known: pd.Index, owner: str, remedy: str) -> Ints:
+    """The position of each label in a closed set of levels, which `owner` names for the refusal of others."""
+    positions = locate(found, known)
+    if (positions < 0).any():
+        raise refuse_new(name, found[positions < 0], known, owner, remedy)
+    return positions

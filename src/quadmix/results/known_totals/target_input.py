@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.design.frames.conversion import as_frame
-from quadmix.design.frames.labels import locate, near_matches, plain, texts
+from quadmix.design.frames.labels import locate, near_advice, plain, texts
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError
 from quadmix.wording import listing, shown
@@ -104,11 +104,10 @@ def _categories(labels: pd.Index, name: str, categories: pd.Index) -> list[int]:
         locate(labels, plain(categories)), pd.Index(texts(categories)).get_indexer(pd.Index(texts(labels)))
     )
     if (positions < 0).any():
-        near = near_matches(labels[positions < 0], categories)
         raise DataError(
             f"{name} names {listing(labels[positions < 0])}, and the outcome's categories are "
             f"{listing(categories, 16)}. "
-            + (f"Near matches: {near}. Write them alike." if near else "Rename it, or leave it out.")
+            + near_advice(labels[positions < 0], categories, "Rename it, or leave it out.")
         )
     if len(set(positions)) < len(positions):
         raise DataError(f"{name} names a category twice, in {listing(labels)}. Keep one.")

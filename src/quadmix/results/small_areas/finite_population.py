@@ -13,7 +13,7 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints, totals
 from quadmix.design.frames.conversion import as_frame, factorize
-from quadmix.design.frames.labels import locate, near_matches
+from quadmix.design.frames.labels import locate, near_advice
 from quadmix.design.rows import Indexed, Rows, recoded
 from quadmix.errors import DataError, warn
 from quadmix.posterior.interface import Combinations
@@ -155,11 +155,9 @@ def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Observed
 def _located(name: Any, labels: pd.Index, in_census: pd.Index) -> Ints:
     positions = locate(labels, in_census)
     if len(lacking := labels[positions < 0]):
-        near = near_matches(lacking, in_census)
         raise DataError(
             f"observed has rows with {shown(name)} = {listing(lacking)}, which the census lacks, so they are "
-            "not its members. "
-            + (f"Near matches: {near}. Write them alike." if near else "Remove those rows.")
+            f"not its members. {near_advice(lacking, in_census, 'Remove those rows.')}"
         )
     return positions
 
