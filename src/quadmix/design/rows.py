@@ -44,6 +44,10 @@ class Term:
         """A name for each effect, as priors and structures are keyed: "Days|Subject"."""
         return tuple(f"{effect}|{self.factor}" for effect in self.effects) or (self.factor,)
 
+    def positions(self, levels: Ints) -> Ints:
+        """The numbers of all the coefficients of these levels."""
+        return (levels[:, None] * self.size + np.arange(self.size)).ravel()
+
 
 @dataclass(frozen=True)
 class Indexed:

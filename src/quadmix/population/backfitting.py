@@ -10,6 +10,7 @@ import numpy as np
 
 from quadmix.arrays import Floats, Ints, totals
 from quadmix.design.fixed_columns import Columns
+from quadmix.progress import batches
 
 _SWEEPS = 5
 _NUMBERS = 1 << 20  # of the fixed columns, written out at a time
@@ -23,8 +24,7 @@ class LeastSquares:
         self._columns, self._shares = columns, weights / weights.sum()
         self._together, width = np.zeros(len(columns), np.intp), len(columns.names)
         mean, covariance = self._sums(self._shares), np.zeros((width, width))
-        step = _NUMBERS // max(width, 1)
-        for part in (slice(start, start + step) for start in range(0, len(columns), step)):
+        for part in batches(len(columns), _NUMBERS // max(width, 1)):
             centred = (columns.take(part).transposed() - mean[:, None]) * np.sqrt(self._shares[part])
             covariance += centred @ centred.T
         sd = np.sqrt(np.diag(covariance))

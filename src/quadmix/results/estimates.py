@@ -17,6 +17,7 @@ MAX_DRAWN_NUMBERS = 250_000_000
 MAX_COVARIANCE_SIDE = 10_000
 _HEAVY_TAIL = 1.5  # an sd over its Gaussian's. A new level among 20 that are well measured has about 1.1.
 _ROUNDING = 1e-12
+_TINY = np.finfo(float).tiny
 
 
 def cuts(prob: float) -> Floats:
@@ -89,6 +90,18 @@ def quantiles_of_draws(draws: Floats, levels: Floats) -> Floats:
     ranks, ordered = np.clip(levels * draws.shape[1] - 0.5, 0, draws.shape[1] - 1), np.sort(draws, axis=1)
     below, above = (np.take_along_axis(ordered, r.astype(np.intp), 1) for r in (ranks, np.ceil(ranks)))
     return np.where(np.isnan(ordered[:, -1:]), np.nan, below + (above - below) * (ranks % 1))
+
+
+def known_estimates(values: Floats) -> Floats:
+    """(..., 5) for values that have no uncertainty. They may be infinite."""
+    return np.where([True, False, True, True, True], values[..., None], 0.0) + 0.0  # and never −0
+
+
+def covariance_root(draws: Floats, sd: Floats) -> Floats:
+    """The (m, s) draws, overwritten by an R such that R Rᵀ has their correlations and the given sds."""
+    draws -= draws.mean(axis=1, keepdims=True)
+    draws *= (sd / np.sqrt((draws**2).sum(axis=1) + _TINY))[:, None]
+    return draws
 
 
 def check_choice(argument: str, value: object, choices: tuple[str, ...]) -> None:

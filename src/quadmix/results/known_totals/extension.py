@@ -18,7 +18,7 @@ from quadmix.progress import batches
 from quadmix.results.prediction.adjustments import UncertainCounts, UncertainTable, unpack_census
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus
-from quadmix.results.prediction.draw_tables import outcome_draws
+from quadmix.results.prediction.draw_tables import every_category, outcome_draws
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.prediction.winners import outcome_labels
 from quadmix.results.record import Record
@@ -66,8 +66,7 @@ class Split:
         earlier = None if self.earlier is None else self.earlier.drawer(simulation.count, simulation.seed)
 
         def drawn(cells: slice | Ints) -> Floats:
-            chances = outcome_draws(simulation, self.cells.take(cells), response=False)
-            chances = np.stack([1 - chances, chances], axis=1) if chances.ndim == 2 else chances
+            chances = every_category(outcome_draws(simulation, self.cells.take(cells), response=False))
             return chances if earlier is None else chances * earlier(cells)[:, None]
 
         return drawn

@@ -162,7 +162,7 @@ class LinearShifts(Calibration):
             places = first.get_indexer(second) if len(first) else np.full(len(second), -1)
             places[places < 0] = len(first) + np.arange((places < 0).sum())
             levels = np.append(np.arange(len(term.levels)), len(term.levels) + places)
-            columns = (levels[:, None] * term.size + np.arange(term.size)).ravel()
+            columns = term.positions(levels)
             shape = (len(rows), max(theirs.shape[1], columns.max() + 1))
             own = sparse.csr_array(own)
             own = sparse.csr_array((own.data, columns[own.indices], own.indptr), shape=shape)

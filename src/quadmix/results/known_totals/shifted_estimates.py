@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from quadmix.arrays import Bools, Floats, totals
-from quadmix.results.estimates import estimates_of_draws
+from quadmix.results.estimates import estimates_of_draws, known_estimates
 from quadmix.results.known_totals.census_margins import some_areas
 from quadmix.results.known_totals.linear_shifts import LinearShifts
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
@@ -17,8 +17,6 @@ from quadmix.results.prediction.poststratify import area_draws, area_estimates
 from quadmix.results.prediction.predict import drawn_estimates, row_estimates
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
-
-_DEGENERATE = np.array([1.0, 0, 1, 1, 1])  # a known value, as an estimate
 
 
 def calibrated_areas(
@@ -101,7 +99,7 @@ def shift_estimates(calibration: Calibration, probabilities: Floats) -> list[Flo
             whole = (~np.isnan(targets.values)[..., None] | ~finite).all(axis=1, keepdims=True)
             shifts -= whole * shifts.sum(axis=1, keepdims=True) / finite.sum(axis=1, keepdims=True)
         values = estimates_of_draws(shifts.reshape(-1, balanced.count), probabilities)
-        pinned = np.where(_DEGENERATE, infinite.reshape(-1, 1), 0.0)
+        pinned = known_estimates(infinite.ravel())
         tables.append(np.where(finite.reshape(-1, 1), values, pinned))
     return tables
 
@@ -122,7 +120,7 @@ def _probed(record: Record, draws: Floats, moved: Bools) -> tuple[Floats, Bools]
         rounding = 1e-12 * np.abs(mean) + 1e-9 * record.moments.y_sd
     else:
         rounding = 5e-10 * (mean if record.family.categories is None else 1.0)
-    return mean[..., None] * _DEGENERATE + 0.0, moved[:, None] & (np.ptp(draws, axis=2) <= rounding)
+    return known_estimates(mean), moved[:, None] & (np.ptp(draws, axis=2) <= rounding)
 
 
 def _part(census: CodedCensus, chosen: Bools) -> CodedCensus:

@@ -53,7 +53,9 @@ class Replay(Simulation):
     def _gathered(
         self, tasks: list[Iterator[Block]], rows: int, draws: slice, rough: bool
     ) -> Iterator[Floats]:
-        out: Floats = np.empty((rows, *self._axis, draws.stop - draws.start), "f4" if rough else "f8")
+        out: Floats = np.empty(
+            (rows, *self.predictor_axis, draws.stop - draws.start), "f4" if rough else "f8"
+        )
         for block in chain.from_iterable(tasks):
             out[block.rows, ..., block.draws.start - draws.start : block.draws.stop - draws.start] = (
                 block.values

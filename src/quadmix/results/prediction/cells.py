@@ -13,6 +13,7 @@ from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.rows import Indexed, Rows
 from quadmix.linalg.dense_or_sparse import is_sparse, scale_rows
 from quadmix.posterior.interface import Combinations
+from quadmix.progress import batches
 from quadmix.results.prediction.adjustments import Shifts
 from quadmix.results.record import Record
 
@@ -37,9 +38,7 @@ class Cells:
 
     def chunks(self, most: int = 50_000) -> Iterator[tuple[slice, "Cells"]]:
         """Runs of rows, few enough to hold their fixed columns as a dense matrix."""
-        step = max(min(most, _DENSE_NUMBERS // max(len(self.rows.fixed.names), 1)), 1)
-        for start in range(0, len(self), step):
-            part = slice(start, min(start + step, len(self)))
+        for part in batches(len(self), min(most, _DENSE_NUMBERS // max(len(self.rows.fixed.names), 1))):
             yield part, self.take(part)
 
     def combinations(self) -> Combinations:
@@ -82,7 +81,7 @@ class Cells:
         levels = len(term.levels) + (0 if new is None else len(new))
         columns = [weights] if group.values is None else [weights * column for column in group.values.T]
         row, level, sums = _sum_pairs(codes, size, group.codes, levels, columns)
-        where = (np.repeat(row, term.size), (level[:, None] * term.size + np.arange(term.size)).ravel())
+        where = (np.repeat(row, term.size), term.positions(level))
         return sparse.csr_array((np.column_stack(sums).ravel(), where), shape=(size, levels * term.size))
 
     def _complete(self, fixed: Floats, groups: list[Matrix], offset: Floats | None) -> Combinations:

@@ -49,6 +49,11 @@ def category_axis(record: Record) -> tuple[int, ...]:
     return () if record.family.categories is None else (len(record.family.categories),)
 
 
+def every_category(chances: Floats) -> Floats:
+    """(m, K, draws), also from the (m, draws) chances of a yes. No comes first."""
+    return np.stack([1 - chances, chances], axis=1) if chances.ndim == 2 else chances
+
+
 def dispersion_draws(simulation: Simulation) -> Floats:
     """(draws,) of sigma or the shape."""
     return np.concatenate([batch.dispersion for _, batch in simulation.batches()])

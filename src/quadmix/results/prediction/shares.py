@@ -18,6 +18,7 @@ from quadmix.families.links import Link
 from quadmix.posterior.interface import Combinations, Posterior
 from quadmix.progress import batches
 from quadmix.results.estimates import (
+    covariance_root,
     estimates_of_draws,
     expected_moments,
     quantiles_of_draws,
@@ -42,7 +43,7 @@ def share_estimates(
 ) -> tuple[Floats, Floats | None]:
     """(areas, 5) estimates, or (areas · K, 5); and if wanted their covariance."""
     record = census.cells.record
-    simulation, values, scaled = Simulation.balanced(record), [], []
+    simulation, values, roots = Simulation.balanced(record), [], []
     for areas, draws in share_draws(simulation, census):
         control, link = census.mean_rows.take(areas), record.family.link_function
         if census.cells.shifts is not None or census.uncertain is not None:
@@ -55,12 +56,10 @@ def share_estimates(
         else:
             values.append(_of_categories(simulation, census, control, draws, probabilities))
         if with_cov:
-            draws = draws.reshape(-1, simulation.count)
-            draws -= draws.mean(axis=1, keepdims=True)
-            scaled.append(draws * (values[-1][:, 1] / np.sqrt((draws**2).sum(axis=1) + _TINY))[:, None])
+            roots.append(covariance_root(draws.reshape(-1, simulation.count), values[-1][:, 1]))
     if not with_cov:
         return np.vstack(values), None
-    root = np.vstack(scaled)
+    root = np.vstack(roots)
     return np.vstack(values), root @ root.T
 
 

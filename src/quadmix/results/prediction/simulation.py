@@ -17,6 +17,7 @@ from quadmix.design.rows import Term
 from quadmix.errors import QuadmixError
 from quadmix.families.family import open_categories
 from quadmix.posterior.interface import BALANCED_DRAWS, KEPT_DRAWS, Combinations, Draws
+from quadmix.progress import batches
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.record import Record
 
@@ -102,13 +103,13 @@ class Simulation:
 
     def matrix(self, combinations: Combinations, new_levels: tuple[pd.Index | None, ...]) -> Floats:
         """(combinations, draws), or (combinations, E, draws). They are in the formula's columns and terms."""
-        out = np.empty((len(combinations), *self._axis, self.count))
+        out = np.empty((len(combinations), *self.predictor_axis, self.count))
         for block in chain.from_iterable(self._tasks(combinations, new_levels, 0)):
             out[block.rows, ..., block.draws] = block.values
         return out
 
     @property
-    def _axis(self) -> tuple[int, ...]:
+    def predictor_axis(self) -> tuple[int, ...]:
         """The length of the axis of a row's predictors, if it has one."""
         return () if self.record.family.categories is None else (self.record.expansion.count,)
 
@@ -139,7 +140,7 @@ class Simulation:
             rough = False
 
         expansion = self.record.expansion
-        maps = expansion.fixed_maps if self._axis else None
+        maps = expansion.fixed_maps if self.predictor_axis else None
         barred = None if closed is None else ~open_categories(closed, expansion.count).T
 
         def blocks(draws: slice, batch: Draws, parts: list[tuple[slice, Matrix]]) -> Iterator[Block]:
@@ -169,7 +170,7 @@ class Simulation:
                     values += self.swing[..., draws].astype(kind)
                 if barred is not None:
                     values[barred[rows]] = -np.inf
-                values = values if self._axis else values[:, 0]
+                values = values if self.predictor_axis else values[:, 0]
                 yield Block(slice(first + rows.start, first + rows.stop), draws, values, batch.dispersion)
 
         parts: list[tuple[slice, Matrix]] = []
@@ -208,8 +209,7 @@ def _shifted(blocks: Iterator[Block], add: Callable[[Floats, slice, slice], Floa
 
 
 def _cut(count: int, step: int, matrix: Matrix | None) -> list[tuple[slice, Matrix]]:
-    runs = (slice(start, min(start + step, count)) for start in range(0, count, step))
-    return [(rows, None if matrix is None else matrix[rows]) for rows in runs]
+    return [(rows, None if matrix is None else matrix[rows]) for rows in batches(count, step)]
 
 
 def _used_levels(term: Term, matrix: Matrix) -> tuple[Ints, Matrix]:
@@ -217,4 +217,4 @@ def _used_levels(term: Term, matrix: Matrix) -> tuple[Ints, Matrix]:
     if isinstance(matrix, np.ndarray):
         return np.arange(matrix.shape[1] // term.size), matrix
     levels = np.unique(matrix.indices // term.size).astype(np.intp)
-    return levels, matrix[:, (levels[:, None] * term.size + np.arange(term.size)).ravel()]
+    return levels, matrix[:, term.positions(levels)]

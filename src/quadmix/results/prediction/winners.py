@@ -19,6 +19,7 @@ from quadmix.formula.parse import plain_name
 from quadmix.results.estimates import as_table, cuts, estimates_of_draws
 from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.census import CodedCensus
+from quadmix.results.prediction.draw_tables import every_category
 from quadmix.results.prediction.shares import share_draws
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
@@ -65,7 +66,7 @@ def winners(
     chances = np.empty((len(census.index), len(standing)))
     totals = np.zeros((simulation.count, len(standing)))
     for areas, shares in share_draws(simulation, census):
-        shares = (np.stack([1 - shares, shares], axis=1) if shares.ndim == 2 else shares)[:, standing]
+        shares = every_category(shares)[:, standing]
         if (nobody := shares.sum(axis=(1, 2)) == 0).any():
             raise DataError(
                 f"None of {listing(categories[standing])} can be chosen in "

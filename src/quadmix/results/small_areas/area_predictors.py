@@ -94,9 +94,4 @@ class _Slab(Simulation):
         for draws, batch in self.whole.batches():
             low, high = max(draws.start, self.start), min(draws.stop, self.start + self.count)
             if low < high:
-                some = slice(low - draws.start, high - draws.start)
-                groups, roots = (tuple(array[some] for array in own) for own in (batch.groups, batch.roots))
-                yield (
-                    slice(low, high),
-                    Draws(batch.scales[some], batch.fixed[some], groups, roots, batch.dispersion[some]),
-                )
+                yield slice(low, high), batch.take(slice(low - draws.start, high - draws.start))

@@ -11,7 +11,8 @@ from quadmix.arrays import Floats, Ints, totals
 from quadmix.families.family import NonConjugate
 from quadmix.posterior.interface import Combinations
 from quadmix.progress import batches, report
-from quadmix.results.estimates import estimates, estimates_of_draws
+from quadmix.results.estimates import covariance_root, estimates, estimates_of_draws, known_estimates
+from quadmix.results.prediction.draw_tables import dispersion_draws
 from quadmix.results.prediction.shares import share_estimates
 from quadmix.results.prediction.simulation import Block, Simulation
 from quadmix.results.small_areas.finite_population import FinitePopulation
@@ -20,7 +21,6 @@ from quadmix.threads import in_parallel, worth_threads
 _AREA_DRAWS = 1 << 21  # numbers held at once
 _LARGEST_COUNT = 1e15  # more people have no noise to speak of, and would overflow a generator
 _FAINT = 1.002  # noise that widens an sd by less moves the quantiles by less than the error of the draws
-_TINY = np.finfo(float).tiny
 
 
 def finite_estimates(
@@ -33,14 +33,14 @@ def finite_estimates(
     combinations = _linear(population)
     assert combinations.noise is not None
     unknown = np.flatnonzero(np.atleast_2d(combinations.noise.T).any(axis=0))
-    values = population.known[:, None] * [1, 0, 1, 1, 1]
+    values = known_estimates(population.known)
     values[unknown] = estimates(record.posterior, combinations.take(unknown), probabilities)
     if not with_cov:
-        return values + 0.0, None
+        return values, None
     covariance = np.zeros((len(values), len(values)))
     if len(unknown):
         covariance[np.ix_(unknown, unknown)] = record.posterior.covariance(combinations.take(unknown))
-    return values + 0.0, covariance
+    return values, covariance
 
 
 def finite_draws(simulation: Simulation, population: FinitePopulation) -> Floats:
@@ -50,7 +50,7 @@ def finite_draws(simulation: Simulation, population: FinitePopulation) -> Floats
     combinations = _linear(population)
     assert combinations.noise is not None
     expected = simulation.matrix(combinations, population.census.cells.new_levels)
-    sigma = np.concatenate([batch.dispersion for _, batch in simulation.batches()])
+    sigma = dispersion_draws(simulation)
     return simulation.record.family.draw(expected, combinations.noise, sigma, simulation.noise())
 
 
@@ -77,13 +77,13 @@ def _linked_estimates(
     expected = share_estimates(others, probabilities, with_cov=False)[0]
     fraction = np.repeat(left / census.population, len(known) // len(left))
 
-    simulation, parts, noises, centred = Simulation.balanced(census.cells.record), [], [], []
+    simulation, parts, noises, draws = Simulation.balanced(census.cells.record), [], [], []
     for means, noise in _linked_draws(simulation, population):
         means = means.reshape(-1, simulation.count)
         parts.append(estimates_of_draws(means, probabilities))
         noises.append((noise**2).mean(axis=-1).ravel())
         if with_cov:
-            centred.append(means - means.mean(axis=1, keepdims=True))
+            draws.append(means)
     values = np.vstack(parts)
     expected *= fraction[:, None]
     values[:, 0] = known + expected[:, 0]
@@ -92,8 +92,7 @@ def _linked_estimates(
     values[faint, 2:] = (known[:, None] + expected[:, 2:])[faint]
     if not with_cov:
         return values, None
-    root = np.vstack(centred)
-    root *= (values[:, 1] / np.sqrt((root**2).sum(axis=1) + _TINY))[:, None]
+    root = covariance_root(np.vstack(draws), values[:, 1])
     return values, root @ root.T
 
 

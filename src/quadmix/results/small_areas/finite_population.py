@@ -133,7 +133,7 @@ def _read_members(census: CodedCensus, observed: Any, weights: Any) -> _Observed
         data = read_rows(record, observed, factors, "skip", outcome=True)
     except DataError as error:
         raise DataError(f"In observed: {error}") from None
-    kept = np.arange(len(data.index)) if data.kept is None else data.kept
+    kept = data.positions
     if len(kept) < len(data.index):
         warn(
             f"observed has {count_of(len(data.index) - len(kept), 'row')} with a missing value or no weight. "

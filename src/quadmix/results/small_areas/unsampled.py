@@ -55,8 +55,7 @@ def unsampled_shift(record: Record, fraction: float) -> float:
 def _mean_predictors(record: Record) -> tuple[Floats, Floats]:
     """Rough posterior means of the rows' linear predictors and of the dispersion, as a single draw."""
     cells, simulation = fitted_cells(record, None, "observed=")[0], Simulation.random(record, _DRAWS, 0)
-    axis = () if record.family.categories is None else (record.expansion.count,)
-    sums = np.zeros((len(cells), *axis, 1))
+    sums = np.zeros((len(cells), *simulation.predictor_axis, 1))
     for block in simulation.cells(cells):
         sums[block.rows] += block.values.sum(axis=-1, keepdims=True)
     return sums / _DRAWS, np.median(dispersion_draws(simulation), axis=0, keepdims=True)
