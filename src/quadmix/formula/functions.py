@@ -1,5 +1,6 @@
 """The functions that a formula may apply row by row, and advice on those that it may not."""
 
+import ast
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -11,18 +12,21 @@ from quadmix.formula import limits
 CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
 R_CONSTANTS = {"Inf": "np.inf", "pi": "np.pi"}  # these are also names that columns have
 
+# The functions that are another spelling of an operator.
+ARITHMETIC: dict[str, type[ast.operator]] = {
+    "add": ast.Add,
+    "subtract": ast.Sub,
+    "multiply": ast.Mult,
+    "divide": ast.Div,
+    "power": ast.Pow,
+}
 _ONE_ARGUMENT = (
     *("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "reciprocal"),
     *("abs", "absolute", "sign", "floor", "ceil", "trunc", "rint", "deg2rad", "radians", "logical_not"),
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"),
     *("arcsinh", "arccosh", "arctanh"),
 )
-_TWO_ARGUMENTS = (
-    *("minimum", "maximum", "power", "mod", "hypot", "arctan2", "logical_and", "logical_or"),
-    *("add", "subtract", "multiply", "divide"),
-)
-
-
+_TWO_ARGUMENTS = (*ARITHMETIC, "minimum", "maximum", "mod", "hypot", "arctan2", "logical_and", "logical_or")
 CHOICES = ("ifelse", "where", "np.where", "numpy.where")  # they choose among labels as well as numbers
 
 

@@ -6,14 +6,7 @@ from typing import NamedTuple
 
 from quadmix.formula import limits
 from quadmix.formula.expressions import function_of
-
-_OPERATORS: dict[str, type[ast.operator]] = {
-    "add": ast.Add,
-    "subtract": ast.Sub,
-    "multiply": ast.Mult,
-    "divide": ast.Div,
-    "power": ast.Pow,
-}
+from quadmix.formula.functions import ARITHMETIC
 
 
 class Shifted(NamedTuple):
@@ -48,8 +41,8 @@ def monomial(node: ast.expr, own: Collection[str]) -> Monomial:
             found = _combined(monomial(left, own), operator, monomial(right, own))
         case ast.Call(args=[only]) if name in ("I", "square") and name not in own:
             found = _combined(monomial(only, own), ast.Pow(), Monomial(1.0 if name == "I" else 2.0))
-        case ast.Call(args=[left, right]) if name in _OPERATORS and name not in own:
-            found = _combined(monomial(left, own), _OPERATORS[name](), monomial(right, own))
+        case ast.Call(args=[left, right]) if name in ARITHMETIC and name not in own:
+            found = _combined(monomial(left, own), ARITHMETIC[name](), monomial(right, own))
     return found or Monomial(1.0, (Shifted(ast.unparse(node)),))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from quadmix.arrays import Bools, Ints
-from quadmix.design.frames.conversion import as_frame, column_names
+from quadmix.design.frames.conversion import as_frame, as_list, column_names
 from quadmix.design.frames.labels import Labels, locate, near_matches, plain, texts, to_labels
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.population.band_labels import Band, read_band
@@ -77,7 +77,7 @@ def match_levels(survey: Any, census: Any, columns: Any) -> tuple[pd.DataFrame, 
 def _links(columns: Any) -> dict[Any, Any]:
     if isinstance(columns, Mapping):
         return dict(columns)
-    names = list(columns) if pd.api.types.is_list_like(columns) else [columns]
+    names = as_list(columns)
     if not all(isinstance(name, Hashable) for name in names):
         raise QuadmixError(
             "columns must list the columns of bands, as in ['age'], or map each column to its pairs, as in "
@@ -175,11 +175,7 @@ def _numbers_in_bands(owner: str, labels: Labels, bands: Partition) -> Ints:
 
 
 def _pairs(column: Any, given: Any) -> list[tuple[Any, Any]]:
-    pairs = (
-        list(given.items() if isinstance(given, Mapping | pd.Series) else given)
-        if pd.api.types.is_list_like(given)
-        else [given]
-    )
+    pairs = list(given.items()) if isinstance(given, Mapping | pd.Series) else as_list(given)
     if isinstance(given, pd.DataFrame):
         pairs = list(given.itertuples(index=False))
     for pair in pairs:

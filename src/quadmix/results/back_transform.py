@@ -18,13 +18,13 @@ from quadmix.arrays import Floats
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.evaluation import literal
 from quadmix.formula.expressions import function_of, parse_expression
+from quadmix.formula.functions import ARITHMETIC
 from quadmix.results.record import Record
 
 # Stands for an infinite outcome, so that sums and differences stay defined.
 HUGE = 1e120
 _POWERS = {"sqrt": 0.5, "square": 2.0, "reciprocal": -1.0}
 _LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
-_OPERATORS = {"add": ast.Add, "subtract": ast.Sub, "multiply": ast.Mult, "divide": ast.Div, "power": ast.Pow}
 
 
 class Line(NamedTuple):
@@ -146,8 +146,8 @@ def _call(node: ast.Call, encoder: Encoder) -> Transformation | None:
         state = encoder.states[ast.unparse(node)]
         return _scaled(_read(first, encoder), 1 / state["scale"], -state["center"] / state["scale"])
     others = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-    if name in _OPERATORS and len(others) == 1:
-        return _arithmetic(first, _OPERATORS[name](), others[0], encoder)
+    if name in ARITHMETIC and len(others) == 1:
+        return _arithmetic(first, ARITHMETIC[name](), others[0], encoder)
     if name in ("log1p", "boxcox1p"):
         name, first = name.removesuffix("1p"), ast.BinOp(first, ast.Add(), ast.Constant(1))
     match name, [_number(other, encoder) for other in others]:

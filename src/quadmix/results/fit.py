@@ -210,7 +210,7 @@ class Fit:
         >>> fit.effect("Days", values=[0, 3, 9])["mean"].round().tolist()
         [25.0, 94.0]
         """
-        return effect(self._record, variable, data, values, by, weights, prob)
+        return effect(self._record, variable, data, values=values, by=by, weights=weights, prob=prob)
 
     @as_work
     def predict(

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from quadmix.arrays import Ints, Matrix
 from quadmix.design.expansion import INTERCEPT
+from quadmix.design.frames.conversion import as_list
 from quadmix.design.frames.labels import plain
 from quadmix.errors import PriorError, QuadmixError, warn
 from quadmix.posterior.interface import Combinations
@@ -86,12 +87,7 @@ def group_effects(record: Record, factor: str | None, prob: float, *, with_fixed
 
 
 def covariance(record: Record, names: str | Iterable[str] | None) -> pd.DataFrame:
-    if names is None:
-        positions = np.arange(record.starts[-1])
-    else:
-        positions = _positions(
-            record, [*names] if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-        )
+    positions = np.arange(record.starts[-1]) if names is None else _positions(record, as_list(names))
     check_covariance(len(positions), "coefficients", "Name those that you need: cov([...]).")
     values = np.empty((0, 0))
     if len(positions):

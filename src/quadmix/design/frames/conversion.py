@@ -126,6 +126,11 @@ def as_series(values: Any, name: Any) -> "pd.Series[Any]":
         raise DataError(f"{shown(name)} must be one column, with one value for each row: {error}") from error
 
 
+def as_list(values: Any) -> list[Any]:
+    """An argument that is one name or label, or several."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
 def is_reordered(values: Any, index: pd.Index) -> bool:
     """Whether pandas, which pairs rows by label, would pair them otherwise than their positions do."""
     if not isinstance(values, pd.Series | pd.DataFrame) or values.index.equals(index):

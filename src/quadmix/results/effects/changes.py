@@ -24,7 +24,7 @@ _CURVE_POINTS = 49
 
 
 def effect(
-    record: Record, variable: str, data: Any, values: Any, by: By, weights: Any, prob: float
+    record: Record, variable: str, data: Any, *, values: Any, by: By, weights: Any, prob: float
 ) -> pd.DataFrame:
     probabilities, role = cuts(prob), Role.of(record, variable)
     compared = role.levels if values is None else _checked(values)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.coding.encoder import Encoder
-from quadmix.design.frames.conversion import as_frame, column_names, factorize, require_columns
+from quadmix.design.frames.conversion import as_frame, as_list, column_names, factorize, require_columns
 from quadmix.design.frames.labels import locate, plain
 from quadmix.design.outcome_categories import outcome_name
 from quadmix.errors import DataError, QuadmixError
@@ -120,7 +120,7 @@ class Census(UncertainTable):
         kept = np.ones(len(self._frame), bool)
         for name, given in labels.items():
             codes, found = factorize(self._frame[name])
-            wanted = plain(pd.Index(list(given) if pd.api.types.is_list_like(given) else [given]))
+            wanted = plain(pd.Index(as_list(given)))
             if ((positions := locate(wanted, found)) < 0).any():
                 raise DataError(
                     f"{shown(name)} is never {listing(wanted[positions < 0])} in this Census. Its labels are "

@@ -11,7 +11,7 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.coding.encoder import Encoder
-from quadmix.design.frames.conversion import as_frame
+from quadmix.design.frames.conversion import as_frame, as_list
 from quadmix.design.frames.labels import locate, plain
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, QuadmixError
@@ -104,9 +104,7 @@ def outcome_labels(record: Record) -> pd.Index:
 def _standing(categories: pd.Index, among: Iterable[Any] | None) -> Ints:
     if among is None:
         return np.arange(len(categories))
-    wanted = plain(
-        pd.Index([*among] if isinstance(among, Iterable) and not isinstance(among, str) else [among])
-    )
+    wanted = plain(pd.Index(as_list(among)))
     positions = locate(wanted, categories)
     if (positions < 0).any() or len(set(positions)) < 2:
         raise QuadmixError(f"among is {listing(wanted)}. Give two or more of {listing(categories, 16)}.")
