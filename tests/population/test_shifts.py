@@ -17,14 +17,13 @@ from quadmix.population.shifts import (
     totals_and_slopes,
 )
 
-OUTCOMES = {**BY_LINK, "softmax": MultinomialLogit(), "ordinal": BY_LINK["logit"]}
+OUTCOMES = {**BY_LINK, "softmax": MultinomialLogit()}
 MEANS = {
     "identity": lambda eta: eta,
     "log": np.exp,
     "logit": special.expit,
     "probit": special.ndtr,
     "softmax": lambda eta: special.softmax(eta, axis=1),
-    "ordinal": special.expit,
 }
 LOGIT = BY_LINK["logit"]
 
@@ -39,7 +38,7 @@ def summed(name, eta, counts, codes, size):
 def problem(name, sizes, seed, cells=120, draws=5, spread=1.0, uncertain=False):
     """Targets that some shifts are known to meet, and the predictors after those shifts."""
     rng = np.random.default_rng(seed)
-    inner = (3,) if name in ("softmax", "ordinal") else ()
+    inner = (3,) if name == "softmax" else ()
     eta = spread * (rng.normal(size=(cells, *inner, 1)) + 0.3 * rng.normal(size=(cells, *inner, draws)))
     if name == "softmax":
         eta[rng.random(cells) < 0.3, 2] = -np.inf
@@ -140,7 +139,7 @@ def test_a_soft_linear_target_has_its_closed_form():
     np.testing.assert_allclose(shifts, (margin.targets - before) / (people + penalty[:, None]), rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["logit", "probit", "ordinal"])
+@pytest.mark.parametrize("name", ["logit", "probit"])
 def test_slopes_are_derivatives(name):
     eta, counts, (margin,), _ = problem(name, (4,), 3)
     totals, slopes = totals_and_slopes(OUTCOMES[name], eta, counts, margin.codes, 4)
@@ -217,9 +216,9 @@ def test_faults_are_named(name, counts, rows, columns, cause):
 
 
 def test_a_fault_is_located():
-    targets = np.full((2, 2, 4), 1.0)
+    targets = np.tile([[np.nan], [1.0]], (2, 1, 4))
     targets[1, 1, 2] = 2.5
-    found = fault("ordinal", np.zeros((4, 2, 4)), np.ones(4), [Margin(ROWS, targets)])
+    found = fault("softmax", np.zeros((4, 2, 4)), np.ones(4), [Margin(ROWS, targets)])
     assert (found.cause, found.margin, found.draw) == (Cause.OUT_OF_RANGE, 0, 2)
     assert (found.areas.tolist(), found.categories.tolist()) == ([1], [1])
 

@@ -11,10 +11,6 @@ That is the minimum of a convex function, Σ N G(η + d) − Σ T d + Σ λ d² 
 |---|---|---|
 | One predictor a cell; raking is "log" | `BY_LINK[name of the link]` | (cells, draws) |
 | K categories | `MultinomialLogit()` | (cells, K, draws), −∞ where one is unavailable |
-| Ordered categories | `BY_LINK[...]` | (cells, K − 1, draws) for the cumulative probabilities |
-
-Cumulative probabilities are separate problems. Their totals keep the order of the targets, but within a cell
-they can cross if the shifts differ by more than the predictors do.
 
 The areas of a single margin are separate problems too, so a large census can be streamed: call it on some
 whole areas at a time, with ten million numbers or more to spread the overhead, and with cells sorted by area
@@ -32,6 +28,7 @@ from quadmix.population.newton.crossings import ROUGH_ERROR, Crossings, Totals
 from quadmix.population.newton.expectations import BY_LINK, Expectation, MultinomialLogit
 from quadmix.population.newton.iteration import cold_start, newton, warm_start
 from quadmix.population.newton.unmet import Cause, Unmet, plain_fault
+from quadmix.progress import batches
 
 __all__ = [
     "BY_LINK",
@@ -73,7 +70,7 @@ def find_shifts(
     *,
     rough: bool = False,
 ) -> list[Floats]:
-    """Each margin's shifts, (areas, draws) or (areas, D, draws), which meet its targets to a relative 1e-10.
+    """Each margin's shifts, (areas, draws) or (areas, K, draws), which meet its targets to a relative 1e-10.
 
     `counts` is (cells,), or (cells, draws) for an uncertain census. Predictors may be in single precision.
     If `rough`, so is the arithmetic on the cells: that is for chances, which then meet targets to about 1e-5.
@@ -96,24 +93,16 @@ def find_shifts(
     targets = _stacked([margin.targets for margin in margins], margins, predictors, np.nan)
     penalty = _stacked([margin.penalty for margin in margins], margins, predictors, 0.0)
     shifts = np.empty(targets.shape)
-    for part in _separate(outcome, eta.shape[1]):
-        width = max(_HELD // (crossings.count * eta[0, part, 0].size ** 2), 1)
-        for start in range(0, eta.shape[2], width):
-            own = np.s_[:, part, start : start + width]
-            try:
-                with np.errstate(all="ignore"):
-                    totals = Totals(
-                        outcome,
-                        eta[own],
-                        counts if counts.shape[1] == 1 else counts[:, own[2]],
-                        crossings,
-                        rough,
-                    )
-                    tolerance = ROUGH_ERROR / 4 if rough else _TOLERANCE
-                    shifts[own] = _solve(totals, targets[own], penalty[own], tolerance)
-            except Unmet as unmet:
-                unmet.draw, unmet.categories = unmet.draw + start, unmet.categories + part.start
-                raise
+    tolerance = ROUGH_ERROR / 4 if rough else _TOLERANCE
+    for draws in batches(eta.shape[2], _HELD // (crossings.count * eta.shape[1] ** 2)):
+        people = counts if counts.shape[1] == 1 else counts[:, draws]
+        try:
+            with np.errstate(all="ignore"):
+                totals = Totals(outcome, eta[..., draws], people, crossings, rough)
+                shifts[..., draws] = _solve(totals, targets[..., draws], penalty[..., draws], tolerance)
+        except Unmet as unmet:
+            unmet.draw += draws.start
+            raise
     shifts = (
         np.where(np.abs(shifts) == FAR, np.copysign(np.inf, shifts), shifts) if outcome.steepness else shifts
     )
@@ -136,12 +125,11 @@ def totals_and_slopes(
 ) -> tuple[Floats, Floats]:
     """The areas' totals before any shift, and the derivative of each in its own shift. Shaped as shifts."""
     eta, counts = _three_axes(predictors), np.asarray(counts, dtype=float).reshape(len(predictors), -1)
-    crossings = _crossings([codes], [areas])
-    found = np.zeros((2, areas + 1, *eta.shape[1:]))
-    for part in _separate(outcome, eta.shape[1]):
-        with np.errstate(all="ignore"):
-            local = Totals(outcome, eta[:, part], counts, crossings).at(found[0, :, part])
-        found[:, :, part] = local.totals, np.einsum("akks->aks", local.jacobian)
+    with np.errstate(all="ignore"):
+        local = Totals(outcome, eta, counts, _crossings([codes], [areas])).at(
+            np.zeros((areas + 1, *eta.shape[1:]))
+        )
+    found = np.array([local.totals, np.einsum("akks->aks", local.jacobian)])
     totals, slopes = found[:, :-1].reshape(2, areas, *predictors.shape[1:])
     return totals, slopes
 
@@ -162,11 +150,6 @@ def _solve(totals: Totals, targets: Floats, penalty: Floats, tolerance: float) -
 
 def _three_axes(predictors: Floats) -> Floats:
     return predictors[:, None] if predictors.ndim == 2 else predictors
-
-
-def _separate(outcome: Expectation, size: int) -> list[slice]:
-    """The predictors of a cell that must be solved together."""
-    return [slice(0, size)] if outcome.sums_to_one else [slice(k, k + 1) for k in range(size)]
 
 
 def _crossings(codes: Sequence[Ints], sizes: Sequence[int]) -> Crossings:
