@@ -23,6 +23,7 @@ nav:
       - Ratings and scales: ordinal.md
       - Parties and other choices: categorical.md
       - Working with a fit: results.md
+      - Maps and neighbours: maps.md
       - Saved fits: saved-fits.md
       - The command line: command-line.md
       - Coming from lme4 and brms: from-lme4-and-brms.md

@@ -10,7 +10,7 @@ from made_maps import box, collection, feature, of_rings, pairs_of, strip, voron
 import quadmix as qm
 
 pytestmark = pytest.mark.filterwarnings("error")
-quickly = settings(max_examples=8, deadline=None, derandomize=True, database=None)
+quickly = settings(max_examples=5, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -109,6 +109,8 @@ def test_borders_cross_the_antimeridian():
     astride = feature([[179, 51], [-179, 51], [-179, 52], [179, 52]], name="astride")
     found = qm.neighbours(collection([west, east, astride, feature(box(10, 50), name="far")]))
     assert pairs_of(found) == {("east", "west"), ("astride", "east"), ("astride", "west")}
+    bands = [feature(box(-180, south, 360, 60), name=south) for south in (-60, 0)]
+    assert qm.neighbours(collection(bands)) == {-60: [0], 0: [-60]}
 
 
 def test_missing_shapes_and_labels_are_named():

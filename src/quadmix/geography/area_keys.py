@@ -61,6 +61,17 @@ def match_areas(shapes: Shapes, areas: pd.Index, key: Any = None) -> Match:
     return best
 
 
+def affinities(shapes: Shapes, candidates: list[pd.Index], key: Any = None) -> list[float]:
+    """For each set of labels, the most that one field holds. Row numbers count half: they match by chance."""
+    names = list(shapes.fields) if key is None else [checked_key(shapes, key)]
+    scores = np.zeros(len(candidates))
+    for name in names:
+        labels = labels_of(shapes, name)
+        counts = np.array([(locate_loosely(labels.levels, own) >= 0).sum() for own in candidates])
+        scores = np.maximum(scores, counts / (1 + _numbers_rows(shapes, name, labels)))
+    return list(scores)
+
+
 def _match(shapes: Shapes, name: str, areas: pd.Index) -> Match:
     labels = labels_of(shapes, name)
     return Match(name, labels, np.append(locate_loosely(labels.levels, areas), -1)[labels.codes])

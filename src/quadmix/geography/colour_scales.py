@@ -1,6 +1,6 @@
 """The colours of a choropleth and the range that they cover, as plain numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ NO_ESTIMATE = "#d9d9d9"  # drawn with hatching, which tells it from any colour o
 _SEQUENTIAL = ("#fbf3b9", "#c3e0a0", "#7cc6a0", "#3fa3a8", "#2b79a6", "#2f4c8f", "#25205c")
 _DIVERGING = ("#85400a", "#cf7a22", "#f2bf80", "#f7f4ef", "#b9b4db", "#7a68b0", "#41217a")
 _BOTH_SIDES = 0.1  # the least ratio of the two sides of zero at which the sign is worth showing
+_OUTLIERS_SHARE, _LEAST_VALUES = 0.12, 10  # of the colours, at each end; and to speak of outliers at all
+_STOPS = 65
 
 
 @dataclass(frozen=True)
@@ -51,5 +53,25 @@ def colour_scale(values: Floats, *, chances: bool = False) -> ColourScale:
     if high - low <= 1e-9 * reach:  # rounding errors must not look like a pattern
         return ColourScale(low - (0.05 * reach or 1), high + (0.05 * reach or 1), _SEQUENTIAL)
     if min(-low, high) > _BOTH_SIDES * reach:
-        return ColourScale(-reach, reach, _DIVERGING)
-    return ColourScale(low, high, _SEQUENTIAL)
+        usual = max(map(abs, _bulk(finite)))
+        return _stretched(ColourScale(-reach, reach, _DIVERGING), -usual, usual)
+    return _stretched(ColourScale(low, high, _SEQUENTIAL), *_bulk(finite))
+
+
+def _bulk(values: Floats) -> tuple[float, float]:
+    """The range of the values within Tukey's fences, or of all of them if they are few."""
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    if len(values) >= _LEAST_VALUES and upper > lower:
+        values = values[np.abs(values - (lower + upper) / 2) <= 2 * (upper - lower)]
+    return float(values.min()), float(values.max())
+
+
+def _stretched(scale: ColourScale, low: float, high: float) -> ColourScale:
+    """The same range, with most colours between `low` and `high`: one outlier must not flatten a map."""
+    edges = np.array([scale.low, low, high, scale.high])
+    below, within, above = np.diff(edges) / (scale.high - scale.low)
+    if within == 1:
+        return scale
+    shares = np.array([0, min(below, _OUTLIERS_SHARE), 1 - min(above, _OUTLIERS_SHARE), 1])
+    places = np.interp(np.linspace(scale.low, scale.high, _STOPS), edges, shares)
+    return replace(scale, colours=tuple(ColourScale(0, 1, scale.colours).colours_of(places)))

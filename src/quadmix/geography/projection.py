@@ -32,13 +32,14 @@ def projected(rings: Rings) -> Rings:
 
 
 def unwrapped(rings: Rings) -> Rings:
-    """A ring that steps from 179° to −179° goes on to 181° instead. One round a pole is left as it is."""
+    """A ring that steps from 179° to −179° goes on to 181° instead. One round the globe is left as it is."""
     longitude = rings.points[:, 0]
     steps = longitude[rings.following] - longitude
     turns = np.where(np.abs(steps) > 180, -np.sign(steps), 0.0)
     if not turns.any():
         return rings
-    turns[(totals(rings.of_points, turns) != 0)[rings.of_points]] = 0
+    is_band = np.minimum.reduceat(np.abs(longitude), rings.starts) == 180
+    turns[(is_band | (totals(rings.of_points, turns) != 0))[rings.of_points]] = 0
     shifts = 360 * (np.cumsum(turns) - turns)
     return replace(rings, points=np.column_stack([longitude + shifts, rings.points[:, 1]]))
 

@@ -1,5 +1,6 @@
 """The JSON in a file of shapes, and what to tell those who give another format."""
 
+import codecs
 import json
 import re
 from pathlib import Path
@@ -42,7 +43,8 @@ def json_in_file(path: str) -> Any:
         if re.match(start, data):
             raise DataError(f"{path} is {kind}. {CONVERT}")
     try:
-        text = data.decode(json.detect_encoding(data))
+        # Not as final, so that a file cut within a character is reported as cut.
+        text = codecs.getincrementaldecoder(json.detect_encoding(data))().decode(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DataError(

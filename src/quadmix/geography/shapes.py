@@ -154,7 +154,10 @@ def _fields(features: list[Mapping[str, Any]], source: Any) -> tuple[dict[str, l
     fields = {str(name): [row.get(name) for row in rows] for name in names}
     ids, id_field = [feature.get("id") for feature in features], "id"
     index = getattr(source, "index", None)
-    if isinstance(index, pd.Index) and index.nlevels == 1 and len(index) == len(ids):
+    if isinstance(index, pd.MultiIndex) and len(index) == len(ids):
+        levels = {str(name): index.get_level_values(i).tolist() for i, name in enumerate(index.names)}
+        return levels | fields, None, False
+    if isinstance(index, pd.Index) and len(index) == len(ids):
         # GeoPandas gives its index as text, and without its name.
         ids, id_field = index.tolist(), "index" if index.name is None else str(index.name)
         row_ids = index.name is None and index.dtype.kind in "iu"

@@ -8,9 +8,10 @@ Examples
 '1|Subject: mean and 95% interval'
 """
 
+from quadmix.plot.choropleth import choropleth as map
 from quadmix.plot.densities import scales
 from quadmix.plot.effect_curves import effect
 from quadmix.plot.interval_plots import coefficients, group_effects, poststratified
 from quadmix.plot.replicated_data import predictive_check
 
-__all__ = ["coefficients", "effect", "group_effects", "poststratified", "predictive_check", "scales"]
+__all__ = ["coefficients", "effect", "group_effects", "map", "poststratified", "predictive_check", "scales"]

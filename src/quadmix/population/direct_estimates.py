@@ -96,6 +96,7 @@ def direct(
         index, rows = with_categories(index, categories), rows.repeat(len(categories))
     table = pd.DataFrame({"mean": mean.ravel(), "se": np.sqrt(variance.ravel())}, index=index)
     table["cv"], table["n"] = table["se"] / table["mean"], rows
+    table.attrs["quantity"] = f"{'Mean' if categories is None else 'Share of'} {outcome}"
     if len(certain := index[table["se"] == 0]):
         warn(
             f"The se is 0 for {listing(certain, 5)}, where the rows lie in one cluster or have one outcome. "

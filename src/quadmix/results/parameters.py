@@ -83,7 +83,9 @@ def group_effects(record: Record, factor: str | None, prob: float, *, with_fixed
         if with_fixed:
             later = np.flatnonzero(np.arange(len(index)) % copies)
             index, matrix = index[later], matrix[later]
-    return as_table(estimates(record.posterior, combine(record, matrix), cuts(prob)), index)
+    table = as_table(estimates(record.posterior, combine(record, matrix), cuts(prob)), index)
+    table.attrs["quantity"] = f"Coefficient by {factor}" if with_fixed else f"Effect of {factor}"
+    return table
 
 
 def covariance(record: Record, names: str | Iterable[str] | None) -> pd.DataFrame:
