@@ -207,3 +207,10 @@ def test_a_polling_error_is_shared_and_on_the_log_odds(left, family):
 def test_winners_refuses(outcome, options, message):
     with pytest.raises(qm.QuadmixError, match=message):
         fitted(outcome).winners(CENSUS, by="g", weights="n", **options)
+
+
+def test_seats_are_matched_with_their_areas_by_the_names_of_the_levels():
+    poll = pd.DataFrame({"a": [0, 1], "b": [1, 0], "yes": [90, 10], "no": [10, 90]})
+    fit = qm.fit("cbind(yes, no) ~ a", poll, family="binomial")
+    seats = poll.assign(seats=[5, 2]).set_index(["b", "a"])["seats"]
+    assert (fit.winners(poll, by=["a", "b"], seats=seats).seats["yes"] == 5).all()

@@ -128,6 +128,8 @@ def _seats(census: CodedCensus, frame: Any, seats: Any) -> Floats:
         given = pd.Series(seats)
         if not given.index.is_unique or given.index.nlevels != index.nlevels:
             raise DataError(f"seats must have one number for each area, such as {listing(index, 3)}.")
+        if index.nlevels > 1 and set(given.index.names) == set(index.names):
+            given = given.reorder_levels([*map(given.index.names.index, index.names)])
         positions = given.index.get_indexer(index)
         if (positions < 0).any():
             raise DataError(
