@@ -73,3 +73,9 @@ def test_what_is_unknown_is_pointed_out():
 def test_refusals(arguments, message):
     with pytest.raises(qm.QuadmixError, match=message):
         qm.direct(SAMPLE, "yes", **arguments)
+
+
+@pytest.mark.filterwarnings("ignore:The se is 0")
+def test_a_domain_called_category_keeps_its_name():
+    table = qm.direct({"y": list("abab"), "category": list("uuvv")}, "y", by="category")
+    assert table.index.names == ["category", "category_"]

@@ -313,3 +313,9 @@ def test_compare_still_refuses(incomes):
     for left in ("sqrt(y)", "(y^0.3 - 1) / 0.3"):
         with pytest.raises(qm.DataError, match="infinite slope at the outcome 0"):
             qm.compare({"a": plain, "b": qm.fit(f"{left} ~ x", data)})
+
+
+def test_an_area_column_called_indicator_keeps_its_name():
+    fit = qm.fit("y ~ 1", {"y": np.arange(10.0, 30)})
+    table = fit.indicators({"indicator": ["a", "a"]}, by="indicator", draws=20)
+    assert table.index.names == ["indicator", "indicator_"]

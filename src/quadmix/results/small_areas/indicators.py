@@ -25,7 +25,7 @@ from quadmix.results.small_areas.infinite_moments import infinite_moments
 from quadmix.results.small_areas.people import Population
 from quadmix.results.small_areas.residual_sizes import check_counts, with_residual_sizes
 from quadmix.threads import in_parallel
-from quadmix.wording import count_of, listing, shown
+from quadmix.wording import count_of, listing, shown, unused_name
 
 _FEWEST_DRAWS = 20
 _MOST_OUTSIDE = 0.05  # of the people, drawn where no outcome is
@@ -110,7 +110,11 @@ def _index(areas: pd.Index, names: list[str]) -> pd.MultiIndex:
     levels: Any = areas if isinstance(areas, pd.MultiIndex) else pd.MultiIndex.from_arrays([areas])
     codes: list[Any] = [np.repeat(own, len(names)) for own in levels.codes]
     codes.append(np.tile(np.arange(len(names)), len(areas)))
-    return pd.MultiIndex(levels=[*levels.levels, names], codes=codes, names=[*levels.names, "indicator"])
+    return pd.MultiIndex(
+        levels=[*levels.levels, names],
+        codes=codes,
+        names=[*levels.names, unused_name("indicator", levels.names)],
+    )
 
 
 def _areas(census: CodedCensus, which: Bools) -> str:
