@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
@@ -16,7 +15,7 @@ from quadmix.design.coding.planning import plan_encoder
 from quadmix.design.coding.slips import check_rows, warn_of_frequencies, warn_of_slips
 from quadmix.design.frames.conversion import as_frame, warn_of_order
 from quadmix.design.frames.held_columns import Held
-from quadmix.design.frames.labels import Labels, compress
+from quadmix.design.frames.labels import Labels
 from quadmix.design.origins.products import Origins, find_origins, predictor_moments
 from quadmix.design.request import GivenLevels, Request
 from quadmix.design.response import RowReport
@@ -97,8 +96,7 @@ def _held(scope: Scope, name: str, is_factor: bool, is_member: bool) -> Floats |
     if column.kind == "numbers" and not is_member:
         return scope.numbers(quote(name))
     codes = column.labels.codes if kept is None else column.labels.codes[kept]
-    codes, used = compress(np.append(codes + 1, 0), len(column.labels.levels) + 1)
-    return Labels(codes[:-1] - 1, column.labels.levels[used[1:] - 1])
+    return Labels(codes, column.labels.levels).observed_or_missing()
 
 
 def in_use(**arguments: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.frames.column_types import from_arrow, from_polars
-from quadmix.design.frames.labels import Labels, to_labels
+from quadmix.design.frames.labels import to_labels
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.wording import closest, listing, shown
 
@@ -150,11 +150,5 @@ def warn_of_order(given: Mapping[str, Any], index: pd.Index) -> None:
 def factorize(series: "pd.Series[Any]") -> tuple[Ints, pd.Index]:
     """Each row's code (-1 if missing) and the observed labels: in a categorical's order, else sorted."""
     labels = to_labels(series)
-    missing = labels.codes < 0
-    if not missing.any():
-        labels = labels.observed()
-        return labels.codes, labels.levels
-    present = Labels(labels.codes[~missing], labels.levels).observed()
-    codes = np.full(len(missing), -1)
-    codes[~missing] = present.codes
-    return codes, present.levels
+    labels = labels.observed_or_missing() if (labels.codes < 0).any() else labels.observed()
+    return labels.codes, labels.levels

@@ -37,6 +37,11 @@ class Labels:
         codes, used = compress(self.codes, len(self.levels))
         return self if len(used) == len(self.levels) else Labels(codes, self.levels[used], self.declared)
 
+    def observed_or_missing(self) -> "Labels":
+        """As `observed`, for rows of which some may have no label."""
+        codes, used = compress(np.append(self.codes + 1, 0), len(self.levels) + 1)
+        return Labels(codes[:-1] - 1, self.levels[used[1:] - 1])
+
 
 class Levels(NamedTuple):
     """The labels that some rows have, and a categorical's own categories."""

@@ -10,7 +10,7 @@ import pandas as pd
 from quadmix.arrays import Ints
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.conversion import as_frame, column_names, factorize
-from quadmix.design.frames.labels import Labels, compress, cross, joined, texts
+from quadmix.design.frames.labels import Labels, cross, joined, texts
 from quadmix.design.rows import Indexed
 from quadmix.errors import DataError, QuadmixError
 from quadmix.results.display.digits import number_as_text
@@ -70,8 +70,7 @@ class FittedSample:
         column = self.columns[name]
         if not isinstance(column, Labels):
             return Labels(*factorize(column))
-        codes, used = compress(np.append(column.codes + 1, 0), len(column.levels) + 1)
-        return Labels(codes[:-1] - 1, column.levels[used[1:] - 1])
+        return column.observed_or_missing()
 
     def groups(self, name: Any) -> Labels:
         """A group for every row: its label, its bin, or `MISSING`. A name such as "a:b" crosses columns."""
