@@ -38,7 +38,7 @@ def check_context(context: object) -> None:
 
 @dataclass(frozen=True)
 class Request:
-    """What is to be built."""
+    """A parsed formula with its options, and the columns of the data that they use."""
 
     formula: Formula
     response: Response

@@ -46,7 +46,7 @@ class RowReport:
 
 
 def describe_missing(missing: Mapping[str, int]) -> str:
-    """ "'x': 3, 'g': 1"."""
+    """The counts of missing values by column, for a message: 'x': 3, 'g': 1."""
     return ", ".join(f"{shown(name)}: {count:,}" for name, count in missing.items())
 
 

@@ -32,7 +32,7 @@ def threshold_count(expansion: Expansion) -> int:
 
 
 def matched_means(given: object, terms: tuple[Term, ...]) -> dict[int, CoefficientPrior]:
-    """By term, for those that have a group mean."""
+    """The priors given as group_means=, by term."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -49,7 +49,7 @@ def matched_coefficients(
     means: list[CoefficientPrior],
     moments: DataMoments,
 ) -> dict[int, CoefficientPrior]:
-    """By position among `names`, which end with those of the group `means`."""
+    """The priors given for coefficients, by position among `names`. The last are the group `means`."""
     p, thresholds, columns = len(names) - len(means), threshold_count(expansion), expansion.columns
     given = dict(enumerate(means, start=p)) | _matched_thresholds(user, names[:thresholds])
     copies: dict[str, list[int]] = {}  # of each column
@@ -114,7 +114,7 @@ def _column_of_ones(moments: DataMoments) -> int | None:
 
 
 def matched_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], ScalePrior]:
-    """By term and effect."""
+    """The priors given as sd=, by term and effect."""
     if user.sd is None:
         return {}
     keys: dict[str, list[tuple[int, int]]] = {}
@@ -130,7 +130,7 @@ def matched_sds(user: Priors, terms: tuple[Term, ...]) -> dict[tuple[int, int], 
 
 
 def matched_correlations(user: Priors, terms: tuple[Term, ...]) -> dict[int, LKJ]:
-    """By term."""
+    """The priors given as cor=, by term."""
     if user.cor is None:
         return {}
     correlated = {index: term for index, term in enumerate(terms) if term.size > 1}
@@ -146,7 +146,7 @@ def matched_correlations(user: Priors, terms: tuple[Term, ...]) -> dict[int, LKJ
 
 
 def matched_sigmas(user: Priors, names: list[str]) -> dict[str, ScalePrior]:
-    """By name."""
+    """The priors given as sigma=, by the name of each sigma."""
     if not isinstance(user.sigma, Mapping):
         return {} if user.sigma is None else dict.fromkeys(names, user.sigma)
     if names == [SIGMA]:
@@ -159,7 +159,7 @@ def matched_sigmas(user: Priors, names: list[str]) -> dict[str, ScalePrior]:
 
 
 def matched_rhos(user: Priors, terms: tuple[Term, ...]) -> dict[int, RhoPrior]:
-    """By term."""
+    """The priors given as rho=, by term."""
     if user.rho is None:
         return {}
     keys: dict[str, list[int]] = {}

@@ -80,7 +80,7 @@ def warn_of_heavy_tails(heavy: Bools) -> None:
 
 
 def estimates_of_draws(draws: Floats, probabilities: Floats) -> Floats:
-    """(m, 5), from (m, s) draws."""
+    """(m, 5): the mean, sd and quantiles of each row of the (m, s) draws."""
     quantiles = quantiles_of_draws(draws, np.broadcast_to(probabilities, (len(draws), len(probabilities))))
     return np.column_stack([draws.mean(axis=1, dtype=float), draws.std(axis=1, dtype=float), quantiles])
 

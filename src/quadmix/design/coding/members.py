@@ -85,7 +85,7 @@ def as_fitted(labels: Labels, known: pd.Index) -> Labels:
 
 
 def _weights(scope: Scope, membership: Membership) -> Floats:
-    """(members, n)."""
+    """(members, n) the share of each member in each row."""
     if not membership.weights:
         return np.full((len(membership.members), len(scope.table)), 1 / len(membership.members))
     weights = np.array([scope.numbers(weight) for weight in membership.weights])

@@ -14,7 +14,7 @@ _ROUNDING = 1e-13  # a target this close to the whole population is the whole po
 
 @dataclass(frozen=True)
 class Constraints:
-    """Each array is (targets, D, draws)."""
+    """The equations total + λ d = target, for shifts d. Each array is (targets, D, draws)."""
 
     values: Floats  # 0 where none is given
     penalty: Floats

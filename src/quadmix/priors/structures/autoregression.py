@@ -48,7 +48,7 @@ class Autoregression:
 
     @classmethod
     def around(cls, spatial: Precision) -> "Autoregression":
-        """BYM2."""
+        """BYM2: each effect is regressed on its own spatial part."""
         return cls(len(spatial) + np.arange(len(spatial)), hidden=spatial)
 
     def __len__(self) -> int:

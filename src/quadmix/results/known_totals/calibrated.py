@@ -248,7 +248,7 @@ class Calibrated:
 def calibrate(
     record: Record, census: Any, targets: Any, *, se: Any, weights: Any, groups: Groups, new_levels: str
 ) -> Calibrated:
-    """Only the probe's draws are solved here. The others are when a member first needs them."""
+    """Only the pilot's draws are solved here. The others are when a member first needs them."""
     table, factors = unpack_census(census, weights)[0], kept_factors(record, groups)
     with kept_warnings() as warned:
         wanted = read_targets(record.family, targets, se, column_names(table), binary=record.binary_outcome)
@@ -276,8 +276,8 @@ def _own_areas(calibration: Calibration, cells: Cells) -> dict[Any, pd.Index]:
 
 def _warn_of_units(calibration: Calibration) -> None:
     """Totals given for means, or the mean of y for that of log(y). Shares are held to their range instead."""
-    record, probe = calibration.record, calibration.probe
-    shifts, link = calibration.shifts(probe.count, probe.seed), record.family.link_function
+    record, pilot = calibration.record, calibration.pilot
+    shifts, link = calibration.shifts(pilot.count, pilot.seed), record.family.link_function
     if np.isfinite(link.bounds[1]):
         return
     mean = sum(

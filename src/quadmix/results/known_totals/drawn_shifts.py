@@ -83,7 +83,7 @@ class DrawnShifts(Calibration):
                 sd = area_estimates(areas, cuts(0.5), with_cov=False)[0][:, 1].reshape(targets.se.shape)
                 ratios[j] = (self._se[j] / sd.clip(1e-40, 1e40)) ** 2
         link = self.record.family.link_function
-        ((_, found),) = Replay.of(self.probe, self.probe.count).windows(self._cells, rough=False)
+        ((_, found),) = Replay.of(self.pilot, self.pilot.count).windows(self._cells, rough=False)
         eta = halfway = to_shift(link, next(found))
         for last in (False, True):
             for j, ratio in enumerate(ratios):
@@ -94,7 +94,7 @@ class DrawnShifts(Calibration):
                 # With no slope, as for a category that is unavailable, there is nothing to shift.
                 self._penalties[j] = np.where((penalty == 0) & (ratio > 0), np.inf, penalty)
             if not last:
-                shifts = self._solve(self.probe, perturbed=False)
+                shifts = self._solve(self.pilot, perturbed=False)
                 halfway = shifted(eta, list(self._codes.T), [own / 2 for own in shifts])
 
     def _solve(self, simulation: Simulation, perturbed: bool = True) -> list[Floats]:

@@ -126,7 +126,7 @@ class LinearShifts(Calibration):
         return self.estimates(nothing, self._new_levels, each, probabilities)
 
     def covariance(self, rows: Combinations, new_levels: NewLevels, loadings: Matrix) -> Floats:
-        """(m, m) of the same."""
+        """(m, m) the covariance of what `estimates` summarises."""
         combinations, errors = self._combinations(rows, new_levels, loadings)
         return np.asarray(self.record.posterior.covariance(combinations) + errors @ errors.T)
 

@@ -19,7 +19,7 @@ from quadmix.results.known_totals.census_margins import CensusMargins
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 
-_PROBE = 8, 20_161_108  # the count and seed of the draws that try the targets
+_PILOT = 8, 20_161_108  # the count and seed of the draws that try the targets
 
 
 class Calibration(ABC):
@@ -30,20 +30,20 @@ class Calibration(ABC):
         self._solved: dict[tuple[int, int | None], list[Floats]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "probe"} | {"_solved": {}}
+        return {name: value for name, value in vars(self).items() if name != "pilot"} | {"_solved": {}}
 
     @cached_property
-    def probe(self) -> Simulation:
+    def pilot(self) -> Simulation:
         """A few draws: enough to show whether the targets can be met, and which estimates they fix."""
-        return Simulation(self.record, *_PROBE)
+        return Simulation(self.record, *_PILOT)
 
     def shifts(self, count: int, seed: int | None) -> list[Floats]:
-        """Each margin's (areas, D, draws). Those of the balanced, the probe's and the last draws are kept."""
+        """Each margin's (areas, D, draws). Those of the balanced, the pilot's and the last draws are kept."""
         if (found := self._solved.get((count, seed))) is None:
             found = self._solve(
-                self.probe if (count, seed) == _PROBE else Simulation(self.record, count, seed)
+                self.pilot if (count, seed) == _PILOT else Simulation(self.record, count, seed)
             )
-            kept = {key: own for key, own in self._solved.items() if key[1] is None or key == _PROBE}
+            kept = {key: own for key, own in self._solved.items() if key[1] is None or key == _PILOT}
             self._solved = (self._solved if seed is None else kept) | {(count, seed): found}
         return found
 
@@ -76,7 +76,7 @@ def _as_predictors(link: Link, values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class CellShifts:
-    """See `Shifts`."""
+    """The `Shifts` of a calibration, for cells that have these areas (`codes`) among its targets."""
 
     calibration: Calibration
     codes: Ints

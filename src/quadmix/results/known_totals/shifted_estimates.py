@@ -22,11 +22,11 @@ from quadmix.results.record import Record
 def calibrated_areas(
     census: CodedCensus, probabilities: Floats, *, with_cov: bool
 ) -> tuple[Floats, Floats | None]:
-    """As `area_estimates`."""
+    """`area_estimates` with the shifts. An area that none reaches keeps the fit's own numbers."""
     shifts = _shifts(census.cells)
     calibration = shifts.calibration
     moved = totals(census.areas, census.shares * (shifts.codes >= 0).any(axis=1), len(census.index)) > 0
-    values, fixed = _probed(calibration.record, area_draws(calibration.probe, census), moved)
+    values, fixed = _fixed_by_targets(calibration.record, area_draws(calibration.pilot, census), moved)
     size, uncertain = fixed.shape[1], ~fixed.all(axis=1)
     covariance = np.zeros((fixed.size, fixed.size)) if with_cov else None
     if (wanted := uncertain & (moved | with_cov)).any():
@@ -56,11 +56,11 @@ def _moved_areas(
 
 
 def calibrated_rows(cells: Cells, probabilities: Floats, response: bool) -> Floats:
-    """As `row_estimates`."""
+    """`row_estimates` with the shifts. A row that none reaches keeps the fit's own numbers."""
     shifts = _shifts(cells)
     calibration, moved = shifts.calibration, shifts.codes.max(axis=1) >= 0
-    probed = outcome_draws(calibration.probe, cells, response=False)
-    values, fixed = _probed(cells.record, probed, moved & (not response))
+    pilot = outcome_draws(calibration.pilot, cells, response=False)
+    values, fixed = _fixed_by_targets(cells.record, pilot, moved & (not response))
 
     def fill(chosen: Bools, summarise: Callable[[Cells], Floats]) -> None:
         if chosen.any():
@@ -69,7 +69,7 @@ def calibrated_rows(cells: Cells, probabilities: Floats, response: bool) -> Floa
 
     fill(~moved, lambda own: row_estimates(replace(own, shifts=None), probabilities, response))
     fill(moved & ~fixed.all(axis=1), lambda own: _moved_rows(calibration, own, probabilities, response))
-    return values.reshape(*probed.shape[:-1], 5)
+    return values.reshape(*pilot.shape[:-1], 5)
 
 
 def _moved_rows(calibration: Calibration, cells: Cells, probabilities: Floats, response: bool) -> Floats:
@@ -109,8 +109,8 @@ def _shifts(cells: Cells) -> CellShifts:
     return cells.shifts
 
 
-def _probed(record: Record, draws: Floats, moved: Bools) -> tuple[Floats, Bools]:
-    """From the probe's draws: (m, D, 5) right where the targets fix a value, and (m, D) where they do.
+def _fixed_by_targets(record: Record, draws: Floats, moved: Bools) -> tuple[Floats, Bools]:
+    """From the pilot's draws: (m, D, 5) right where the targets fix a value, and (m, D) where they do.
 
     Such a value is the same in every draw, to the precision of the shifts.
     """

@@ -24,7 +24,7 @@ def as_draws(values: Floats, columns: pd.Index) -> pd.DataFrame:
 
 
 def parameter_draws(simulation: Simulation) -> Floats:
-    """(parameters, draws)."""
+    """(parameters, draws) of the coefficients and then the scales."""
     out = np.empty((len(simulation.record.names), simulation.count))
     for draws, batch in simulation.batches():
         out[:, draws] = np.hstack([batch.fixed, *batch.groups, batch.scales]).T

@@ -38,7 +38,7 @@ def area_estimates(
 
 
 def area_draws(simulation: Simulation, census: CodedCensus) -> Floats:
-    """(areas, draws), or (areas, K, draws)."""
+    """Each area's weighted mean of its cells' expected outcomes: (areas, draws), or (areas, K, draws)."""
     if not simulation.record.family.link_function.is_identity or census.uncertain is not None:
         return np.concatenate([shares for _, shares in share_draws(simulation, census)])
     values = simulation.matrix(census.mean_rows, census.cells.new_levels)

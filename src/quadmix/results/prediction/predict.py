@@ -71,7 +71,7 @@ def to_predict(
 
 
 def row_estimates(cells: Cells, probabilities: Floats, response: bool) -> Floats:
-    """(cells, 5), or (cells, K, 5)."""
+    """Of each cell's expected outcome, or with `response` a new one: (cells, 5), or (cells, K, 5)."""
     linear, axis = cells.record.family.link_function.is_identity, category_axis(cells.record)
     values = np.empty((len(cells), *axis, 5))
     summarise = _linear if linear else drawn_estimates if axis else _linked

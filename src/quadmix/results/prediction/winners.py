@@ -112,7 +112,7 @@ def _standing(categories: pd.Index, among: Iterable[Any] | None) -> Ints:
 
 
 def _seats(census: CodedCensus, frame: Any, seats: Any) -> Floats:
-    """(areas,)."""
+    """(areas,) the seats of each area, from any form of the argument."""
     index = census.index
     if seats is None or isinstance(seats, Real):
         numbers = np.full(len(index), 1.0 if seats is None else float(seats))

@@ -19,7 +19,7 @@ _SLAB = 1 << 25  # of one large area: 130 MB
 
 
 class AreaRun(NamedTuple):
-    """Neighbouring areas."""
+    """Consecutive areas that are simulated together. `first` is the position of the first."""
 
     first: int
     rows: Ints  # the census's inhabited rows, area by area

@@ -44,7 +44,7 @@ def finite_estimates(
 
 
 def finite_draws(simulation: Simulation, population: FinitePopulation) -> Floats:
-    """(areas, draws), or (areas, K, draws)."""
+    """The mean outcome of each area's actual people: (areas, draws), or (areas, K, draws)."""
     if not simulation.record.family.link_function.is_identity:
         return np.concatenate([means for means, _ in _linked_draws(simulation, population)])
     combinations = _linear(population)

@@ -22,7 +22,7 @@ from quadmix.results.small_areas.area_predictors import AreaRun, runs
 from quadmix.results.small_areas.closed_forms import posterior_means
 from quadmix.results.small_areas.income_statistics import Indicators
 from quadmix.results.small_areas.infinite_moments import infinite_moments
-from quadmix.results.small_areas.people import Population
+from quadmix.results.small_areas.people import SimulatedPopulation
 from quadmix.results.small_areas.residual_sizes import check_counts, with_residual_sizes
 from quadmix.threads import in_parallel
 from quadmix.wording import count_of, listing, shown, unused_name
@@ -54,7 +54,7 @@ def indicators(
     census = with_residual_sizes(read_census(record, table, by, weights, new_levels), table, weights)
     check_counts(census)
     simulation = Simulation.random(census.cells.record, draws, seed)
-    population = Population.of(census, simulation, transformation, wanted)
+    population = SimulatedPopulation.of(census, simulation, transformation, wanted)
 
     def summarise(run: AreaRun) -> tuple[Floats, Floats]:
         values, outside = population.draws(run)

@@ -30,7 +30,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class Population:
+class SimulatedPopulation:
     """What every area's simulation shares."""
 
     census: CodedCensus
@@ -47,7 +47,7 @@ class Population:
         simulation: Simulation,
         transformation: Transformation,
         indicators: Indicators,
-    ) -> "Population":
+    ) -> "SimulatedPopulation":
         sizes = census.cells.record.family.sizes(census.cells.rows)
         keys = pd.util.hash_array(np.array([str(label) for label in census.index], dtype=object))
         return cls(census, simulation, transformation, indicators, sizes, keys)
@@ -68,7 +68,7 @@ class Population:
 class _Area:
     """One area, which takes its draws in order."""
 
-    def __init__(self, population: Population, run: AreaRun, number: int, centre: float) -> None:
+    def __init__(self, population: SimulatedPopulation, run: AreaRun, number: int, centre: float) -> None:
         self.population, self.centre, self.outside = population, centre, 0.0
         self.cells = slice(*run.edges[number : number + 2])
         rows = run.rows[self.cells]
