@@ -22,8 +22,6 @@ from quadmix.integration.choice import integrate
 from quadmix.integration.modes import nearest_mode
 from quadmix.integration.sampling.sample import Sample
 from quadmix.integration.target import Nodes
-from quadmix.posterior.coefficient_moments import coefficient_moments
-from quadmix.posterior.node_store import NodeStore
 from quadmix.posterior.skewed import MOST_SKEWED_CELLS, SkewedMixture
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
@@ -79,8 +77,7 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
     solver, of_sites = anchored(solver) if isinstance(rule, Sample) else (solver, 0.0)
     if solver.anchors is not None:
         refinements = replace(refinements, anchors=solver.space.natural(solver.anchors))
-    store = NodeStore(solver, rule.nodes)
-    mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
+    posterior = SkewedMixture.of(solver, rule, layout, tails, tol)
     missed = approximation_error(solver, rule.nodes)
     if missed.skewness > 0.45 and len(likelihood) > MOST_SKEWED_CELLS:
         warn(
@@ -91,19 +88,8 @@ def fit_approximate(problem: Problem, family: NonConjugate, rows: Rows) -> Solut
         )
     family.check_fit(problem.outcome, partial(_fitted, solver, rule.nodes, rows, cells))
     error = math.hypot(rule.error, of_sites, missed.error + rule.rounding + problem.basis_rounding)
-    error += problem.lost_digits(mean, sd)
-    posterior = SkewedMixture(
-        solver,
-        rule,
-        store,
-        layout,
-        tails,
-        tol=tol,
-        error=error,
-        mean=mean,
-        sd=sd,
-        working_covariance=covariance,
-    )
+    error += problem.lost_digits(posterior.mean, posterior.sd)
+    posterior = replace(posterior, error=error)
     return Solution(
         posterior, moments, priors, binary_outcome=False, refinements=refinements, collinear=collinear
     )

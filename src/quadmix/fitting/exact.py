@@ -14,9 +14,7 @@ from quadmix.fitting.problem import Problem, Refinements, Solution, Start
 from quadmix.fitting.time_forecast import announce_time
 from quadmix.integration.choice import integrate
 from quadmix.linalg.stacks import EPS
-from quadmix.posterior.coefficient_moments import coefficient_moments
 from quadmix.posterior.mixture import Mixture
-from quadmix.posterior.node_store import NodeStore
 from quadmix.priors.defaults import DataMoments
 from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.gaussian_solver import GaussianSolver
@@ -79,25 +77,14 @@ def fit_gaussian(
             refinements, used = Refinements(layout.frame, square_root), again
         if not rule.rounding < before / 10:
             break
-    store = NodeStore(solver, rule.nodes)
-    mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
+    posterior = Mixture.of(solver, rule, layout, tails, tol)
+    mean, sd = posterior.coefficient_moments()
     # A mean a million sds from zero cannot even be written down to more than ten digits of its sd.
     written = EPS * float((np.abs(mean) / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
     error = (
         rule.error + rule.rounding + problem.basis_rounding + floor + written + problem.lost_digits(mean, sd)
     )
-    posterior = Mixture(
-        solver,
-        rule,
-        store,
-        layout,
-        tails,
-        tol=tol,
-        error=error,
-        mean=mean,
-        sd=sd,
-        working_covariance=covariance,
-    )
+    posterior = replace(posterior, error=error)
     solution = Solution(
         posterior,
         moments,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy
@@ -16,7 +16,7 @@ from quadmix.integration.target import Nodes, Rule
 from quadmix.linalg.stacks import BLOCK
 from quadmix.posterior import running_moments
 from quadmix.posterior.coefficient_draws import Drawn, draw, draw_size, lead_shape
-from quadmix.posterior.coefficient_moments import unbounded
+from quadmix.posterior.coefficient_moments import coefficient_moments, unbounded
 from quadmix.posterior.functionals import Functionals, restate, user_coefficients
 from quadmix.posterior.interface import (
     BALANCED_DRAWS,
@@ -60,6 +60,24 @@ class Mixture:
     working_covariance: Floats | None = None  # see `CoefficientMoments`; None on a loaded fit
 
     _slow_draws: ClassVar[float] = 5e9  # nanoseconds for a Gaussian at each, past which draws share them
+
+    @classmethod
+    def of(cls, solver: Solver, rule: Rule, layout: Layout, tails: Tails, tol: float) -> Self:
+        """With the coefficients' moments worked out. Its `error` is the rule's alone."""
+        store = NodeStore(solver, rule.nodes)
+        mean, sd, covariance = coefficient_moments(store.conditionals(), layout, tails)
+        return cls(
+            solver,
+            rule,
+            store,
+            layout,
+            tails,
+            tol=tol,
+            error=rule.error,
+            mean=mean,
+            sd=sd,
+            working_covariance=covariance,
+        )
 
     @property
     def method(self) -> str:
