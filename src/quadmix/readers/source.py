@@ -66,7 +66,8 @@ class Wanted:
                 names = [cell for cell in header if cell]
                 raise DataError(
                     f"{path} has no column {name!r}. {closest(name, names[:5000])}"
-                    f"Its header reads: {listing(names)}."
+                    f"Its header reads: {listing(names)}. Give --rename OLD=NEW if the column has another "
+                    "name, or --join FILE if another table has it."
                 )
             if len(found) > 1:
                 listed = " and ".join(f"{header[i]!r} (column {i + 1})" for i in found[:3])
