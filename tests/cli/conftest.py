@@ -1,5 +1,7 @@
 import io
+import json
 import shlex
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -49,6 +51,27 @@ def agrees(shell):
         return err
 
     return check
+
+
+@pytest.fixture
+def squares(shell):
+    """Writes a map of squares in a row, with the given properties."""
+
+    def write(path, **properties):
+        features = [
+            {
+                "type": "Feature",
+                "properties": dict(zip(properties, values, strict=True)),
+                "geometry": {
+                    "type": "Polygon",
+                    "coordinates": [[[x, 0], [x + 1, 0], [x + 1, 1], [x, 1], [x, 0]]],
+                },
+            }
+            for x, values in enumerate(zip(*properties.values(), strict=True))
+        ]
+        Path(path).write_text(json.dumps({"type": "FeatureCollection", "features": features}), "utf-8-sig")
+
+    return write
 
 
 @pytest.fixture

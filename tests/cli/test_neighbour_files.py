@@ -57,5 +57,16 @@ def test_mistakes(study, refused, formula, text, flags, message):
     assert message in refused(f"fit 'y ~ {formula}' survey.csv --neighbours map.csv {flags}")
 
 
+def test_geojson_is_for_the_factor_of_its_shapes(study, squares, agrees, refused):
+    squares("map.txt", name="ABCDG", old=[0, 0, 1, 1, 1], other="BACDG")
+    command = f"{FIT.replace('(1|state)', '(1|old) + (1|state)')} --neighbours map.txt --prior 'sd=Fixed(1)'"
+    assert "with --neighbours-key NAME." in refused(command)
+    priors = qm.Priors(sigma=qm.Fixed(1), sd=qm.Fixed(1))
+    fit = qm.fit(
+        "y ~ (1|old) + (1|state)", study.survey, structure={"1|state": qm.BYM2(LISTS)}, priors=priors
+    )
+    agrees(f"{command} --neighbours-key name", fit.poststratify(study.census, by="state", weights="n"))
+
+
 def test_a_structure_needs_the_map(study, refused):
     assert "needs --neighbours" in refused(f"{FIT} --prior '1|state=BYM2'")

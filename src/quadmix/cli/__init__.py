@@ -5,10 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 from quadmix.cli.commands import run
 from quadmix.cli.flags.arguments import parse
-from quadmix.cli.flags.flag_wording import Wording, own_words
+from quadmix.cli.flags.flag_wording import in_flags, own_words, with_renames
 from quadmix.errors import QuadmixError, QuadmixWarning
 from quadmix.results.display.render import escape
 
@@ -20,13 +21,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file or a pipe gets UTF-8 in any locale, so that no label is lost.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    wording = Wording(own_words(sys.argv[1:] if arguments is None else arguments))
+    wording = partial(in_flags, words=own_words(sys.argv[1:] if arguments is None else arguments))
+    renames = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", QuadmixWarning)
             options = parse(arguments)
-            wording = wording._replace(renames=options.rename)
-            text, notes = run(options)
+            renames = options.rename
+            text, notes = run(options, wording)
         try:
             if text:
                 print(text, flush=True)
@@ -43,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (QuadmixError, OSError) as error:
-        _say("error", wording(str(error)))
+        _say("error", with_renames(wording(str(error)), renames))
         return 2
     except MemoryError:
         _say("error", "There is not enough memory for these data and this model.")

@@ -1,9 +1,12 @@
 """The three commands. Each reads and checks all its files, and only then makes a fit and a table."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 
 from quadmix import model
 from quadmix.cli import outputs
+from quadmix.cli.destinations import check_destinations
 from quadmix.cli.flags.prior_flags import parse_priors
 from quadmix.cli.inputs import model_tables
 from quadmix.cli.inputs.given_files import Files
@@ -13,22 +16,24 @@ from quadmix.cli.inputs.target_files import Outcome
 from quadmix.cli.outputs import Printed, Result
 from quadmix.design.build import in_use
 from quadmix.design.coding.encoder import Encoder
-from quadmix.errors import QuadmixError
+from quadmix.errors import QuadmixError, kept_warnings
 from quadmix.families.by_name import as_family, options_of
 from quadmix.families.family import Family
+from quadmix.formula.parse import variables
 from quadmix.results.fit import Fit
-from quadmix.results.known_totals.calibrated import Calibrated
 from quadmix.saved.loading import read_record
 
 
-def run(options: Namespace) -> Printed:
-    """Run the command that `options` name, and return what to print."""
-    outputs.check_destinations(options)
+def run(options: Namespace, wording: Callable[[str], str]) -> Printed:
+    """Run the command that `options` name, and return what to print. `wording` puts a message in flags."""
+    check_destinations(options)
     result = {"fit": _fit, "predict": _predict, "poststratify": _poststratify}[options.command](
         Files(options)
     )
     if options.plot is not None:
         outputs.draw(result, options)
+    if options.report is not None:
+        outputs.write_report(result, options, wording)
     return outputs.write(result, options)
 
 
@@ -40,14 +45,20 @@ def _fit(files: Files) -> Result:
         "rho": options.neighbours is not None,
     }
     priors = parse_priors(options.prior, [slot for slot, present in slots.items() if present])
-    survey, population = model_tables.survey_and_census(files, family)
-    structure = structures(files, [survey] if population is None else [survey, population.census])
+    with kept_warnings() as warned:
+        survey, population = model_tables.survey_and_census(files, family)
+        structure = structures(files, [survey] if population is None else [survey, population.census])
     files.check_flags()
     passed = {name: getattr(options, name) for name in (*BY_ROW, "missing", "tol")}
     fit = model.fit(options.formula, survey, priors=priors, family=family, structure=structure, **passed)
     if options.save is not None:
         fit.save(options.save)  # now, so that a census that does not match cannot cost a long fit
-    return Result(fit, None, files.notes) if population is None else _estimates(fit, population, files)
+    result = Result(fit, None, files.notes, warned)
+    if population is None:
+        return result
+    held = variables(options.formula, survey.columns).columns
+    has_areas = any(name in survey and name not in held for name in options.by or ())
+    return _with_estimates(replace(result, survey=survey if has_areas else None), population, options)
 
 
 def _family(options: Namespace) -> Family:
@@ -72,20 +83,24 @@ def _predict(files: Files) -> Result:
 
 def _poststratify(files: Files) -> Result:
     fit, outcome = _saved(files.options.saved)
-    population = model_tables.census_for(files, outcome)
+    with kept_warnings() as warned:
+        population = model_tables.census_for(files, outcome)
     files.check_flags()
-    return _estimates(fit, population, files)
+    return _with_estimates(Result(fit, None, files.notes, warned), population, files.options)
 
 
-def _estimates(fit: Fit, population: Population, files: Files) -> Result:
-    options, (census, margins) = files.options, population
+def _with_estimates(result: Result, population: Population, options: Namespace) -> Result:
+    census, margins, shapes = population
     by = options.by[0] if options.by and len(options.by) == 1 else options.by
     common = {"weights": options.census_weights, "new_levels": options.new_levels or "prior"}
-    source: Fit | Calibrated = fit
+    calibrated = None
     if margins:
-        source = fit.calibrate(census, [m.targets for m in margins], se=[m.se for m in margins], **common)
-    table = source.poststratify(census, by=by, prob=options.prob, **common)
-    return Result(fit, table, [*files.notes, *(margin.note for margin in margins)], calibrated=bool(margins))
+        calibrated = result.fit.calibrate(
+            census, [m.targets for m in margins], se=[m.se for m in margins], **common
+        )
+    table = (calibrated or result.fit).poststratify(census, by=by, prob=options.prob, **common)
+    notes = [*result.notes, *(margin.note for margin in margins)]
+    return replace(result, table=table, notes=notes, calibrated=calibrated, census=census, shapes=shapes)
 
 
 def _saved(path: str) -> tuple[Fit, Outcome]:

@@ -1,27 +1,26 @@
-"""Where results go. Every destination is checked before any work is done."""
+"""A command's result as text, a picture and a page."""
 
-import os
-import sys
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from quadmix.cli.destinations import FORMATS, suffix
 from quadmix.cli.flags.arguments import input_paths
 from quadmix.cli.flags.flag_wording import in_flags
-from quadmix.disk import check_writable, replacing
-from quadmix.errors import QuadmixError, warn
+from quadmix.disk import replacing
+from quadmix.errors import warn
 from quadmix.extras import require
+from quadmix.geography.shapes import Shapes
 from quadmix.results.display.render import escape, render
 from quadmix.results.display.summary import reword_notes
 from quadmix.results.fit import Fit
-
-_FORMATS = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex"}
-_NOT_WRITTEN = {".xlsx", ".xls", ".ods", ".parquet", ".dta", ".sav", ".tsv", ".html", ".pdf", ".gz", ".zip"}
-_PICTURES = (".png", ".svg", ".pdf")
+from quadmix.results.known_totals.calibrated import Calibrated
+from quadmix.results.report.contents import Caller, on_behalf_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,11 @@ class Result:
     fit: Fit
     table: pd.DataFrame | None  # the estimates or predictions; with none, the result is the fit
     notes: list[str]  # on joins and targets
-    calibrated: bool = False
+    warnings: Sequence[str] = ()  # of reading the files
+    calibrated: Calibrated | None = None
+    census: pd.DataFrame | None = None
+    shapes: Shapes | None = None
+    survey: pd.DataFrame | None = None  # if it has areas that the fit does not hold
 
 
 class Printed(NamedTuple):
@@ -39,38 +42,10 @@ class Printed(NamedTuple):
     notes: list[str]  # for standard error, as the output must be one table and no more
 
 
-def check_destinations(options: Namespace) -> None:
-    """Raise unless each output can be written, and is neither an input nor another output."""
-    given = {"--output": options.output, "--plot": options.plot, "--save": options.save}
-    outputs = {flag: path for flag, path in given.items() if path is not None}
-    for flag, path in outputs.items():
-        if path in ("", "-"):
-            raise QuadmixError(f"{flag} needs the name of a file. Without --output, the result is printed.")
-        for source in input_paths(options):
-            if _same_file(path, source):
-                name = "standard input" if source == "-" else source
-                raise QuadmixError(f"{flag} {path} would overwrite the input, {name}. Choose another name.")
-        check_writable(path)
-    for (flag, path), (other_flag, other) in combinations(outputs.items(), 2):
-        if _same_file(path, other):
-            raise QuadmixError(f"{flag} and {other_flag} both name {path}. Give each its own file.")
-    if options.format is None and _suffix(options.output) in _NOT_WRITTEN:
-        raise QuadmixError(
-            f"quadmix does not write {_suffix(options.output)} files. End --output in {', '.join(_FORMATS)} "
-            "or .txt."
-        )
-    if options.plot is not None:
-        if _suffix(options.plot) not in _PICTURES:
-            raise QuadmixError(
-                f"--plot {options.plot} names no picture format. End it in {', '.join(_PICTURES)}."
-            )
-        require("matplotlib", "plot", "--plot")
-
-
 def write(result: Result, options: Namespace) -> Printed:
     """Write the result if it has a file, and return what is left to print."""
     fit, table, notes = result.fit, result.table, result.notes
-    style = options.format or _FORMATS.get(_suffix(options.output), "text")
+    style = options.format or FORMATS.get(suffix(options.output), "text")
     for_programs = style in ("csv", "json")
     parts = [_summary(fit, style, options.prob)] if options.command == "fit" and not for_programs else []
     parts += [] if for_programs else _paragraphs(notes, style)
@@ -99,18 +74,45 @@ def _paragraphs(notes: list[str], style: str) -> list[str]:
 
 
 def draw(result: Result, options: Namespace) -> None:
-    """Plot the poststratified estimates, or else the coefficients."""
+    """Plot the poststratified estimates, as a map if there are shapes; or else the coefficients."""
     from quadmix import plot
 
     require("matplotlib", "plot", "--plot").use("agg")
-    axes: Any = (
-        plot.coefficients(result.fit, prob=options.prob)
-        if result.table is None
-        else plot.poststratified(result.table)
-    )
+    if result.table is None:
+        axes = plot.coefficients(result.fit, prob=options.prob)
+    elif result.shapes is None:
+        axes = plot.poststratified(result.table)
+    else:
+        axes = plot.map(result.table, result.shapes, key=options.shapes_key)
+    figure = np.ravel(axes)[0].figure
+    if result.calibrated is not None:
+        figure.suptitle("Calibrated to the targets", fontsize="medium")
     with replacing(options.plot) as file:
-        axes.figure.savefig(file, format=_suffix(options.plot)[1:], dpi=150, bbox_inches="tight")
-    require("matplotlib.pyplot", "plot", "--plot").close(axes.figure)
+        figure.savefig(file, format=suffix(options.plot)[1:], dpi=150, bbox_inches="tight")
+    require("matplotlib.pyplot", "plot", "--plot").close(figure)
+
+
+def write_report(result: Result, options: Namespace, wording: Callable[[str], str]) -> None:
+    """The page has the warnings of reading too. It is for other people, so it names files without folders."""
+
+    def reword(message: str) -> str:
+        message = wording(message)
+        for path in sorted(input_paths(options), key=len, reverse=True):
+            message = message.replace(path, Path(path).name)
+        return message
+
+    with on_behalf_of(Caller(result.warnings, reword)):
+        (result.calibrated or result.fit).report(
+            options.report,
+            census=result.census,
+            by=options.by,
+            weights=options.census_weights,
+            shapes=result.shapes,
+            key=options.shapes_key,
+            data=result.survey,
+            title=options.title,
+            prob=options.prob,
+        )
 
 
 def _with_plain_dates(table: pd.DataFrame) -> pd.DataFrame:
@@ -125,16 +127,3 @@ def _summary(fit: Fit, style: str, prob: float) -> str:
     summary = fit.summary(prob=prob)
     reword_notes(summary, in_flags)
     return {"text": summary.__repr__, "markdown": summary.to_markdown, "latex": summary.to_latex}[style]()
-
-
-def _suffix(path: str | None) -> str:
-    return Path(path or "").suffix.lower()
-
-
-def _same_file(output: str, other: str) -> bool:
-    """Also through symbolic links, hard links, and a shell's `< file`."""
-    try:
-        found = os.fstat(sys.stdin.fileno()) if other == "-" else os.stat(other)
-        return os.path.isfile(output) and os.path.samestat(os.stat(output), found)
-    except OSError:
-        return os.path.realpath(output) == os.path.realpath(other)

@@ -39,6 +39,17 @@ def json_in_file(path: str) -> Any:
         if "zip archive" not in str(error):
             raise
         raise DataError(f"{path} is a zip archive, but not of one GeoJSON file. {CONVERT}") from None
+    return json_in_bytes(data, path)
+
+
+def is_of_shapes(path: str, head: bytes) -> bool:
+    """Whether a file that starts with `head` is no table, but JSON or another format of shapes."""
+    start = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe\x1e \t\r\n")
+    return start[:1] == b"{" or Path(path).suffix.lower() in (".geojson", ".gpkg", ".kml", *_SHAPEFILE_PARTS)
+
+
+def json_in_bytes(data: bytes, path: str) -> Any:
+    """`json_in_file`, of a file that has been read."""
     for start, kind in _FORMATS:
         if re.match(start, data):
             raise DataError(f"{path} is {kind}. {CONVERT}")

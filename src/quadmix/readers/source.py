@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from quadmix.errors import DataError
 from quadmix.wording import closest, listing
@@ -38,7 +39,11 @@ class Wanted:
 
     def count_in(self, header: Sequence[str]) -> int:
         """How many of the names a row of cells holds."""
-        return len(set(map(_folded, (*self.names, *self.likely))) & set(map(_folded, self._renamed(header))))
+        return len(self._sought.intersection(map(_folded, self._renamed(header) if self.renames else header)))
+
+    @cached_property
+    def _sought(self) -> set[str]:
+        return set(map(_folded, (*self.names, *self.likely)))
 
     def _renamed(self, header: Sequence[str]) -> list[str]:
         return [self.renames.get(cell, cell) for cell in map(tidy, header)]

@@ -11,9 +11,14 @@ from quadmix.cli.flags import flag_values
 from quadmix.errors import QuadmixError
 from quadmix.families.by_name import FAMILIES
 
-_EXAMPLE = """example:
-  quadmix fit "api00 ~ meals + stype + (1|county)" sample.csv --census population.csv --by county"""
+_EXAMPLE = r"""From a survey, a census and a table of areas to a report with a map:
+
+  quadmix fit "bush ~ female*black + v_prev + (1|age) + (1|state)" polls.csv \
+      --family binomial --join states.csv \
+      --census census.csv --census-weights N --by state \
+      --shapes states.geojson --report report.html"""
 _TABLE = "CSV or other delimited text, Parquet, Excel, Stata or SPSS; - is standard input"
+_KEY = "the GeoJSON property that names the areas, if several fit"
 _SAVED = "a file from quadmix fit --save, or from fit.save in Python"
 
 
@@ -26,8 +31,8 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     """The program's parser, and that of each command."""
     parser = _Parser(
         prog="quadmix",
-        description="Bayesian multilevel regression and poststratification.",
-        epilog=_EXAMPLE,
+        description=f"Bayesian multilevel regression and poststratification.\n\n{_EXAMPLE}",
+        epilog="quadmix COMMAND --help lists a command's flags.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -35,14 +40,21 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     parser.set_defaults(
         **dict.fromkeys(("data", "census", "saved", "neighbours", "shapes", "by", "save", "plot", "report")),
         targets=[],
+        title=None,
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        # An abbreviation that works today would break when a flag is added.
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    def command(name: str, purpose: str, arguments: str, example: str = "") -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            usage=f"%(prog)s {arguments} [flags]",
+            description=f"{purpose}\n\n{example}",
+            formatter_class=parser.formatter_class,
+            allow_abbrev=False,  # one that works today would break when a flag is added
+        )
 
-    fit = command("fit", "Fit a model, and poststratify it if a census is given.")
+    fit = command("fit", "Fit a model, and poststratify it if a census is given.", "FORMULA DATA", _EXAMPLE)
     fit.add_argument("formula", metavar="FORMULA", help='in lme4 syntax and in quotes: "y ~ x + (1|group)"')
     fit.add_argument("data", metavar="DATA", help=_TABLE)
     _model(fit)
@@ -51,7 +63,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     _output(fit, plot=True).add_argument("--save", metavar="FILE", help="save the fit")
     _reading(fit, "--", "--census-", "--join-", "--targets-", "--neighbours-")
 
-    predict = command("predict", "Predict each row of a table from a saved fit.")
+    predict = command("predict", "Predict each row of a table from a saved fit.", "FIT DATA")
     predict.add_argument("saved", metavar="FIT", help=_SAVED)
     predict.add_argument("data", metavar="DATA", help=_TABLE)
     predict.add_argument(
@@ -62,7 +74,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     _output(predict, plot=False)
     _reading(predict, "--", "--join-")
 
-    poststratify = command("poststratify", "Poststratify a saved fit.")
+    poststratify = command("poststratify", "Poststratify a saved fit.", "FIT CENSUS")
     poststratify.add_argument("saved", metavar="FIT", help=_SAVED)
     # Not nargs="?", which would miss a file that follows a flag.
     poststratify.add_argument("population", metavar="CENSUS", help=_TABLE).required = False
@@ -103,6 +115,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             refuse(f"{flag} needs --{owner} FILE")
         if isinstance(files, list) and len(value) not in (1, len(files)):
             refuse(f"Give {flag} once for all files of --{owner}, or once for each")
+    if options.shapes is not None and options.report is None and options.plot is None:
+        refuse("--shapes is for a map, and needs --report FILE or --plot FILE")
+    if options.shapes is not None and not options.by:
+        refuse("--shapes needs --by COLUMN, the census column that names the shapes")
+    if options.report is None and options.title is not None:
+        refuse("--title needs --report FILE")
     if input_paths(options).count("-") > 1:
         refuse("Only one table can come from standard input")
     options.rename = flag_values.renames(options.rename, input_paths(options))
@@ -136,9 +154,11 @@ def _model(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME=PRIOR",
         help='repeatable: "meals=Normal(0, 2)", "sd(1|county)=HalfNormal(50)"; NAME is a parameter as '
-        "printed, or one of intercept, fixed, sd, cor, sigma, shape and thresholds",
+        "printed, or one of intercept, fixed, sd, cor, sigma, shape, thresholds and rho. With --neighbours, "
+        '"1|state=ICAR" or "1|state=BYM2" chooses the term and its structure',
     )
     add("--neighbours", metavar="FILE", help="pairs of areas, or GeoJSON: a spatial prior for their effects")
+    add("--neighbours-key", metavar="NAME", help=_KEY)
     add("--trials", metavar="COLUMN", help="the trials behind each count of successes")
     add("--survey-weights", metavar="COLUMN", help="sampling weights, in any units")
     add("--weights", metavar="COLUMN", help="precisions, as in lme4; not survey weights")
@@ -210,6 +230,10 @@ def _output(parser: argparse.ArgumentParser, *, plot: bool) -> argparse._Argumen
     add("--output", "-o", metavar="FILE", help="write the result here")
     if plot:
         add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+        add("--report", metavar="FILE", help="write one HTML page: estimates, checks, model and warnings")
+        add("--title", metavar="TEXT", help="the report's heading")
+        add("--shapes", metavar="FILE", help="GeoJSON of the areas of --by: a map in --report and --plot")
+        add("--shapes-key", metavar="NAME", help=_KEY)
     return group
 
 

@@ -7,10 +7,9 @@ the library's own signatures, so a new message or argument needs no change here.
 
 import inspect
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import fields
 from functools import cache
-from typing import NamedTuple
 
 import quadmix
 from quadmix.cli.flags.arguments import flags
@@ -22,22 +21,6 @@ _QUOTED = r"""(?<![\w)])(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`[^`]*`|(?<=[\w)
 _BRACKETS = r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)"
 _NOT_ENGLISH = ("tol", "se", "prob", "new_levels")
 _PRIOR = rf"\w+{_BRACKETS}"
-
-
-class Wording(NamedTuple):
-    """One command's way with a message: `in_flags`, and a reminder where it names a renamed column."""
-
-    words: Iterable[str]
-    renames: Sequence[Rename] = ()
-
-    def __call__(self, message: str) -> str:
-        named = [
-            f"{old}={new}" for _, old, new in self.renames if repr(old) in message or repr(new) in message
-        ]
-        needed = named and not message.startswith("--rename")
-        return in_flags(message, self.words) + (
-            f" (Names are as after --rename {', '.join(named)}.)" if needed else ""
-        )
 
 
 def in_flags(message: str, words: Iterable[str] = ()) -> str:
@@ -95,6 +78,14 @@ def in_flags(message: str, words: Iterable[str] = ()) -> str:
     bare = rf"^(?:{names})(?= )|(?<=\bse or )weights|(?<![\w.(|-])(?:{'|'.join(_NOT_ENGLISH)})(?![\w(|])"
     text = re.sub(bare, lambda found: flag_of[found[0]], text)
     return restored(" ".join(map(_without_python, re.split(r"(?<=[.?]) (?=[A-Z])", text))))
+
+
+def with_renames(message: str, renames: Iterable[Rename]) -> str:
+    """An error with a reminder, if it names a column that the file itself calls something else."""
+    named = [f"{old}={new}" for _, old, new in renames if repr(old) in message or repr(new) in message]
+    if not named or message.startswith("--rename"):
+        return message
+    return f"{message} (Names are as after --rename {', '.join(named)}.)"
 
 
 def own_words(arguments: Iterable[str]) -> set[str]:
@@ -160,7 +151,7 @@ def _arguments() -> frozenset[str]:
 @cache
 def _flags(*, of_census: bool) -> dict[str, str]:
     found = {name: f"--{name.replace('_', '-')}" for name in sorted(_arguments())} | {"priors": "--prior"}
-    found["available"] = "--available"
+    found |= {"available": "--available", "key": "--shapes-key"}
     if of_census:
         found["weights"] = "--census-weights"
     known = flags()

@@ -1,6 +1,7 @@
 """The survey, the census and rows to predict, with each column of the same kind wherever it occurs."""
 
 import re
+from argparse import Namespace
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,25 +14,30 @@ from quadmix.cli.inputs.given_files import Files
 from quadmix.cli.inputs.target_files import Margin, Outcome, TargetFile
 from quadmix.design.build import build
 from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.areas import by_keys, code_areas
+from quadmix.design.frames.conversion import factorize
 from quadmix.design.frames.used_columns import Column
-from quadmix.errors import DataError, QuadmixError, warn
+from quadmix.errors import DataError, QuadmixError, muted_warnings, warn
 from quadmix.families.family import Family
 from quadmix.formula.expressions import parse_expression
 from quadmix.formula.parse import columns_of, parse_formula, variables
+from quadmix.geography.shapes import Shapes, read_shapes
 from quadmix.readers.joins import Joined
 from quadmix.readers.source import Kinds, Wanted
 from quadmix.readers.typed_columns import Typed
 from quadmix.results.prediction.census import COUNT_NAMES
+from quadmix.results.report.area_maps import Placement
 
 BY_ROW = ("trials", "weights", "frequencies", "se", "survey_weights")
 _ANY_OTHER = "any other column"  # stands in for what `.` in a formula means
 
 
 class Population(NamedTuple):
-    """A census, and the targets for it."""
+    """A census, with the targets and the shapes of its areas."""
 
     census: pd.DataFrame
     margins: list[Margin]
+    shapes: Shapes | None
 
 
 def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Population | None]:
@@ -43,13 +49,16 @@ def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Popul
     conditions, chosen = family.conditions.values(), named.outcome if family.by_category else ()
     noise = [] if family.sigma_factor is None else [family.sigma_factor]
     names = [name for name in (*named.columns, *numbers, *conditions, *noise) if name != _ANY_OTHER]
+    # A report gives each area's sample size, even if the model has no term of the areas.
+    areas = tuple(name for name in options.by or () if options.report and name not in names)
     wanted = Wanted(
         tuple(dict.fromkeys(names)),
+        optional=areas,
         others=_ANY_OTHER in named.columns,
-        spelt={*named.grouping, *chosen, *noise},
+        spelt={*named.grouping, *chosen, *noise, *areas},
     )
     table = files.table("data", wanted, private=(*named.outcome, *numbers))
-    table = files.use(table, table.columns if wanted.others else names)
+    table = files.use(table, table.columns if wanted.others else (*names, *areas))
     predictors = [name for name in table.columns if name not in (*numbers, *conditions)]
     formula = parse_formula(options.formula, predictors)
     right = (*columns_of(formula.right_side), *conditions)
@@ -59,8 +68,8 @@ def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Popul
         # An outcome that is compared with a label, as in I(vote == 'Yes'), needs its labels.
         outcomes=columns_of(text for text in formula.outcomes if not {"'", '"'} & set(text)),
     )
-    if noise and noise[0] not in right:  # a predictor keeps the kind that it would have had
-        kinds = replace(kinds, groups=(*kinds.groups, *noise))
+    # A predictor keeps the kind that it would have had.
+    kinds = replace(kinds, groups=(*kinds.groups, *(name for name in (*noise, *areas) if name not in right)))
     if family.by_category and len(formula.outcomes) == 1:
         kinds = replace(kinds, outcomes=(), groups=(*kinds.groups, *chosen), ordered=chosen)
     survey = table.frame(kinds)
@@ -80,7 +89,8 @@ def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Popul
     fitted |= dict.fromkeys(spelt, "text")
     outcome = None
     if options.targets:
-        built = build(options.formula, survey, family=family, missing=options.missing, **by_row)
+        with muted_warnings():  # the fit gives them
+            built = build(options.formula, survey, family=family, missing=options.missing, **by_row)
         outcome = Outcome(
             built.encoder, built.rows.y is not None and bool(np.isin(built.rows.y, (0, 1)).all())
         )
@@ -146,7 +156,23 @@ def _population(
     census = _as_fitted(table, kinds, fitted)
     for gap in table.gaps(census, members):
         raise DataError(f"{gap} Dropping them would change the population. Fill that in, or remove the rows.")
-    return Population(census, [own.margin(census, files.kinds) for own in targets])
+    return Population(census, [own.margin(census, files.kinds) for own in targets], _shapes(options, census))
+
+
+def _shapes(options: Namespace, census: pd.DataFrame) -> Shapes | None:
+    """Those of --shapes, if they are of the areas of --by."""
+    if options.shapes is None:
+        return None
+    shapes, by = read_shapes(options.shapes), by_keys(options.by)
+    try:
+        Placement.of(
+            shapes,
+            code_areas({key: factorize(census[key]) for key in by}, len(census))[1],
+            options.shapes_key,
+        )
+    except DataError as error:
+        raise DataError(f"{options.shapes}: {error}") from None
+    return shapes
 
 
 def _labels_in(fitted: Mapping[str, str]) -> list[str]:

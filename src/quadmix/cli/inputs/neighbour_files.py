@@ -1,6 +1,7 @@
 """`--neighbours FILE`: the map of neighbours, the grouping factor that it is for, and its prior."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,10 @@ from quadmix.disk import reading
 from quadmix.errors import DataError, PriorError, warn
 from quadmix.formula.expressions import parse_expression
 from quadmix.formula.parse import parse_formula
+from quadmix.geography.adjacency import neighbours
+from quadmix.geography.area_keys import Match, match_areas
+from quadmix.geography.shape_files import is_of_shapes, json_in_bytes
+from quadmix.geography.shapes import Shapes, read_shapes
 from quadmix.priors.structures.kinds import BYM2, Structure
 from quadmix.readers.file_table import table_in
 from quadmix.readers.keys import matched
@@ -32,7 +37,8 @@ class Borders:
     """Areas as a file spells them, and which of them touch."""
 
     areas: pd.Index
-    pairs: Ints  # (pairs, 2) positions among the areas
+    size: int  # the file's areas at their finest: its shapes may be states, and name their regions too
+    pairs: Callable[[], Ints]  # (pairs, 2) positions among the areas
 
 
 def structures(files: Files, tables: Sequence[pd.DataFrame]) -> dict[str, Structure]:
@@ -49,7 +55,11 @@ def structures(files: Files, tables: Sequence[pd.DataFrame]) -> dict[str, Struct
         )
     for term in (term for term in kinds if term.rpartition("|")[2] not in factors):
         raise PriorError(f"--prior names the term {shown(term)}, and a map can go to {listing([*factors])}.")
-    borders = _read(files, factors)
+    named = {term.rpartition("|")[2] for term in kinds}
+    borders = _read(
+        files, {name: own for name, own in factors.items() if name in named or not kinds}, named=bool(kinds)
+    )
+    factors = {name: factors[name] for name in borders}
     chosen = kinds or {f"1|{_matching(borders, factors, options.neighbours)}": BYM2}
     found: dict[str, Structure] = {}
     for term, kind in chosen.items():
@@ -69,12 +79,43 @@ def _factors(formula: str, tables: Sequence[pd.DataFrame]) -> dict[str, pd.Index
     return found
 
 
-def _read(files: Files, factors: Mapping[str, pd.Index]) -> dict[str, Borders]:
-    """The file as it would serve each factor."""
+def _read(files: Files, factors: Mapping[str, pd.Index], *, named: bool) -> dict[str, Borders]:
+    """The file as it would serve each factor. Shapes that have none of a factor's labels leave it out."""
     source = files.source("neighbours")
     with reading(source.path), opened(source.path) as content:
-        table = files.met(table_in(content, source, files.wanted(source, every_column())))
-    return dict.fromkeys(factors, _of_pairs(table, factors, files.kinds))
+        if not is_of_shapes(source.path, content.head):
+            table = files.met(table_in(content, source, files.wanted(source, every_column())))
+            return dict.fromkeys(factors, _of_pairs(table, factors, files.kinds))
+        shapes = read_shapes(json_in_bytes(content.whole().read(), source.path))
+    found, errors = {}, {}
+    for name, labels in factors.items():
+        try:
+            found[name] = _of_shapes(shapes, match_areas(shapes, labels, files.options.neighbours_key))
+        except DataError as error:
+            errors[name] = re.sub(r"\bkey=(')?", lambda at: f"--neighbours-key {at[1] or 'NAME'}", str(error))
+    # The factor with the most labels is the likeliest to be meant, so a doubt about its key stands.
+    largest = max(errors, key=lambda name: len(factors[name]), default=None)
+    if largest is not None and (
+        named
+        or not found
+        or (
+            "--neighbours-key" in errors[largest]
+            and all(len(factors[largest]) > len(factors[n]) for n in found)
+        )
+    ):
+        raise DataError(f"{source.path}, for {shown(largest)}: {errors[largest]}")
+    return found
+
+
+def _of_shapes(shapes: Shapes, match: Match) -> Borders:
+    areas = match.labels.levels
+
+    def pairs() -> Ints:
+        lists = neighbours(shapes, key=match.key)
+        ends = [end for area, others in lists.items() for other in others for end in (area, other)]
+        return areas.get_indexer(pd.Index(ends)).reshape(-1, 2)
+
+    return Borders(areas, shapes.count, pairs)
 
 
 def _of_pairs(table: Stored, factors: Mapping[str, pd.Index], kinds: Kinds) -> Borders:
@@ -94,14 +135,14 @@ def _of_pairs(table: Stored, factors: Mapping[str, pd.Index], kinds: Kinds) -> B
             f"The first row of {path} holds the areas {listing(names)}, where the columns' names belong. "
             "Put a row such as area,neighbour above it."
         )
-    return Borders(labels, pairs[(pairs >= 0).all(axis=1)])
+    return Borders(labels, len(labels), lambda: pairs[(pairs >= 0).all(axis=1)])
 
 
 def _matching(borders: Mapping[str, Borders], factors: Mapping[str, pd.Index], path: str) -> str:
     """The factor with most of its labels in the file; among several, that which fills most of the file."""
     counts = {name: int((matched(own, borders[name].areas) >= 0).sum()) for name, own in factors.items()}
     fitting = [name for name, own in factors.items() if 2 * counts[name] >= len(own) > 0]
-    filling = [name for name in fitting if 2 * counts[name] > len(borders[name].areas)]
+    filling = [name for name in fitting if 2 * counts[name] > borders[name].size]
     if not any(counts.values()):
         examples = "; ".join(f"{shown(name)} has {listing(own, 3)}" for name, own in factors.items())
         areas = listing(next(iter(borders.values())).areas, 5)
@@ -144,7 +185,7 @@ def _lists(borders: Borders, factor: str, labels: pd.Index, path: str) -> dict[A
         twins = twins or listing(borders.areas[pd.Index(areas).duplicated(keep=False)])
         raise DataError(f"{path} writes an area in several ways: {twins}. Write them alike.")
     lists: dict[Any, list[Any]] = {area: [] for area in (*areas, *lone)}
-    for one, other in areas[borders.pairs]:
+    for one, other in areas[borders.pairs()]:
         lists[one].append(other)
         lists[other].append(one)
     return lists

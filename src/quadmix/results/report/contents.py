@@ -1,7 +1,9 @@
 """What a report says: its sections, gathered from a fit, its sample and a census."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -92,6 +94,25 @@ class Options:
         return by_keys(self.by)
 
 
+class Caller(NamedTuple):
+    """What the command line adds to the warnings of the reports that are written within `on_behalf_of` it."""
+
+    warnings: Sequence[str] = ()  # of reading the files
+    reword: Callable[[str], str] = str
+
+
+_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+@contextmanager
+def on_behalf_of(caller: Caller) -> Iterator[None]:
+    token = _caller.set(caller)
+    try:
+        yield
+    finally:
+        _caller.reset(token)
+
+
 class Caution(NamedTuple):
     stage: str
     meaning: str
@@ -117,7 +138,14 @@ def write_report(subject: Subject, path: str | os.PathLike[str], options: Option
         sections["model"] = model_account(record, options.prob, privacy, options.min_size)
 
     modelled = modelled_columns(options.census)
-    stages = [("Fitting the model", [privacy.redacted(text, public) for text in record.warnings or ()])]
+    caller = _caller.get() or Caller()
+    stages = [
+        (stage, [privacy.redacted(text, public) for text in messages or ()])
+        for stage, messages in (
+            ("Reading the files", caller.warnings),
+            ("Fitting the model", record.warnings),
+        )
+    ]
     for column in modelled:
         earlier = Privacy.of(column.record, _held_sample(column.record), options.min_size)
         own = [earlier.redacted(text, public) for text in column.record.warnings or ()]
@@ -138,7 +166,7 @@ def write_report(subject: Subject, path: str | os.PathLike[str], options: Option
         transformed=is_transformed(record),
         by_exposure=sample is not None and has_exposure(record, sample.cells.rows),
         modelled=[column.name for column in modelled],
-        cautions=_cautions(stages),
+        cautions=_cautions(stages, caller.reword),
         forgetful=any(own.warnings is None for own in (record, *(column.record for column in modelled))),
     )
 
@@ -231,10 +259,10 @@ def _variables(
     }
 
 
-def _cautions(stages: list[tuple[str, list[str]]]) -> list[Caution]:
+def _cautions(stages: list[tuple[str, list[str]]], reword: Callable[[str], str]) -> list[Caution]:
     """Each message once, at the stage that first gave it."""
     first: dict[str, str] = {}
     for stage, messages in stages:
         for message in messages:
             first.setdefault(without_ranges(message), stage)
-    return [Caution(stage, meaning_of(message), message) for message, stage in first.items()]
+    return [Caution(stage, meaning_of(message), reword(message)) for message, stage in first.items()]

@@ -51,6 +51,12 @@ MEANINGS = {
     r"nearly alike|^The formula tests": (
         "Some labels may be misspelt, which would put people in the wrong group."
     ),
+    r"Such rows are dropped": "Some respondents were left out, because a fact about their area was missing.",
+    r"is not UTF-8 and was read as": "Accented letters in some names may have been read wrongly.",
+    r"is kept as a label": "A mark for a missing answer may have been counted as an answer.",
+    r"is read as data": "A row of totals may have been counted as if it were one more row.",
+    r"is read as its codes": "The estimates may be of the opposite answer.",
+    r"which get no target|for the whole population\. If": "A file of known figures may have been misread.",
     r"^The index of": "Some values may have been paired with the wrong respondents.",
     r"^Nobody in the rows used chose": (
         "Nobody chose some of the possible answers, so those have no estimate."

@@ -19,6 +19,11 @@ _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 # The range of a predictor is made of two respondents' values.
 _RANGE = re.compile(rf"(?:(?<=its range, )|(?<=the fit saw )){_NUMBER} to {_NUMBER}")
 
+# A reader quotes words from any column to show an encoding, and a number that may be a total.
+_CELLS = re.compile(
+    rf"(was read as \S+: ).*(?=\. If that is wrong)|(, row \d+: ){_NUMBER}(?= in column)", re.DOTALL
+)
+
 
 @dataclass(frozen=True)
 class Privacy:
@@ -74,7 +79,10 @@ class Privacy:
 
 
 def without_ranges(text: str) -> str:
-    return _RANGE.sub(f"{_WITHHELD} to {_WITHHELD}", text)
+    """The text without values that are single respondents' own."""
+    return _CELLS.sub(
+        lambda found: f"{found[1] or found[2]}{_WITHHELD}", _RANGE.sub(f"{_WITHHELD} to {_WITHHELD}", text)
+    )
 
 
 def _rare_labels(encoder: Encoder, sample: FittedSample, min_size: int) -> dict[str, frozenset[str]]:
