@@ -13,6 +13,7 @@ nav:
       - Data larger than memory: large-data.md
       - Upgrading from 0.1: upgrading.md
       - Poststratification: poststratification.md
+      - Plots: plots.md
       - Survey weights: survey-weights.md
       - Census tables: census-tables.md
       - Known totals: known-totals.md

@@ -1,10 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import quadmix as qm
+from quadmix.plot.given_values import numbers_by_row
 
 pytest.importorskip("matplotlib").use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -70,10 +73,70 @@ def test_areas_are_sorted_by_other_values_with_raw_means_beside_them():
     assert_allclose([line.get_xdata() for line in ax.lines], [[2, 0, 1], [9, np.nan, 7]])
 
 
-def test_many_areas_go_unlabelled():
+def test_of_many_areas_a_few_are_named():
     ax = qm.plot.poststratified(areas([f"area {i}" for i in range(350)]))
     assert len(intervals(ax)) == 350
     assert len(ax.get_xticks()) < 15
+    assert ax.get_xticklabels()[-1].get_text() == "area 349"
+
+
+def crossed(**levels):
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    return areas(range(len(index))).set_axis(index)
+
+
+def marks(ax, label):
+    """The value of each point of one kind, by the label of its row."""
+    (line,) = (line for line in ax.lines if line.get_label() == label)
+    names = [text.get_text() for text in ax.figure.axes[0].get_yticklabels()]
+    return {names[round(y) - 1]: x for x, y in line.get_xydata() if not np.isnan(x)}
+
+
+def test_further_levels_get_colours_and_panels_with_every_area_labelled():
+    states = [f"s{i}" for i in range(51)]
+    table = crossed(eth=["b", "w"], state=states, category=["x", "y", "z"])
+    ax = qm.plot.poststratified(table.iloc[::-1])
+    assert [panel.get_title("left") for panel in ax.figure.axes] == ["eth: w", "eth: b"]
+    assert marks(ax.figure.axes[1], "y") == table["mean"].xs(("b", "y"), level=(0, 2)).to_dict()
+    table = crossed(area=["a", "b"], indicator=["mean", "gini"])
+    with pytest.warns(qm.DataWarning, match=r"no value for 'b', 'mean' \(3 estimates of 4"):
+        ax = qm.plot.poststratified(table, truth=pd.DataFrame({"gini": {"a": 0.3}}))
+    assert [marks(panel, "Truth") for panel in ax.figure.axes] == [{}, {"a": 0.3}]
+
+
+def test_unsampled_areas_are_hollow_and_the_truth_is_matched_by_label():
+    data = qm.datasets.load("sleepstudy")
+    fit = qm.fit("Reaction ~ (1|Subject)", data[data["Subject"].astype(int) != 309], tol=0.05)
+    with pytest.warns(qm.DataWarning, match="309"):
+        table = fit.poststratify(data, by="Subject", prob=0.9)
+    truth = {int(name): value for name, value in data.groupby("Subject")["Reaction"].mean()[::-1].items()}
+    ax = qm.plot.poststratified(table, truth=truth)
+    assert marks(ax, "Truth") == {str(name): value for name, value in truth.items()}
+    hollow = [x for line in ax.lines if line.get_markerfacecolor() == "white" for x in line.get_xdata()]
+    assert hollow == table["mean"][table.index.astype(int) == 309].tolist()
+    assert "No respondents" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert ax.get_xlabel() == "Mean Reaction, with 90% interval"
+    with pytest.raises(qm.QuadmixError, match="truth must"):
+        qm.plot.poststratified(crossed(area=["a", "b"], category=["x", "y"]), truth={"a": 1, "b": 0})
+
+
+@settings(max_examples=4, derandomize=True, deadline=None)
+@given(st.permutations(range(6)))
+def test_a_truth_follows_its_labels_in_any_order_and_form(order):
+    table = crossed(area=[1, 2, 3], category=["x", "y"])
+    truth = table["mean"].iloc[order]
+    for form in (truth, truth.swaplevel(), truth.unstack(), truth.to_dict(), truth.reset_index()):
+        assert list(numbers_by_row(table, form, "truth")) == list(table["mean"])
+
+
+def test_a_yes_or_no_outcome_is_checked_by_group_and_a_missing_predictor_shows():
+    data = pd.DataFrame({"g": list("aabb"), "h": list("uvuv"), "yes": [5, 35, 15, 45]})
+    data = data.loc[data.index.repeat(50)].assign(yes=lambda own: np.arange(200) % 50 < own["yes"])
+    fit = qm.fit("yes ~ g", data, family="binomial")
+    assert marks(qm.plot.predictive_check(fit), "Observed") == {"a (n = 100)": 0.4, "b (n = 100)": 0.6}
+    ax = qm.plot.predictive_check(fit, "h", data=data)
+    outside = [x for line in ax.lines if line.get_marker() == "X" for x in line.get_xdata()]
+    assert outside == [0.2, 0.8] and ax.get_xlabel() == "Share of yes"
 
 
 def test_dollar_signs_are_not_mathematics():

@@ -224,8 +224,9 @@ def test_averages_over_the_rows_use_the_weights():
     data = survey()
     bars = qm.plot.predictive_check(fitted("categorical"), draws=2).patches
     assert [bar.get_height() for bar in bars] == pytest.approx(data.groupby("choice").w.sum() / data.w.mean())
-    heights = qm.plot.predictive_check(fitted("binomial"), draws=2).patches[-1].get_data().values
-    assert heights[:2] == pytest.approx(data.groupby("yes").w.sum() / data.w.mean())
+    marks = qm.plot.predictive_check(fitted("binomial"), "choice", data=data).lines[1:]
+    shares = (data.w * data.yes).groupby(data.choice).sum() / data.groupby("choice").w.sum()
+    assert np.sort(np.concatenate([line.get_xdata() for line in marks])) == pytest.approx(np.sort(shares))
     plt.close("all")
 
 

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy
 
 from quadmix.arrays import Floats
-from quadmix.errors import QuadmixError
 from quadmix.plot.canvas import (
     as_text,
     checked_fit,
     chosen_names,
-    pyplot,
+    divided,
+    shortened,
 )
-from quadmix.priors.distributions import LKJ, Beta, Fixed, Flat, log_density_of_log
+from quadmix.plot.log_spline import SCORES, fit_density
+from quadmix.priors.distributions import LKJ, Beta, Fixed, Flat, log_density_of_log, support
 from quadmix.priors.names import cor_names
 from quadmix.progress import as_work
 from quadmix.results.fit import Fit
 
-_SCORES = np.linspace(-3, 3, 13, dtype=float)
+_LEAST_ERROR = 3e-3  # of the quantiles, in posterior sds: no picture shows less
 
 
 @as_work
@@ -33,67 +35,58 @@ def scales(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None
     record, priors = checked_fit(fit)._record, fit.priors
     free = [name for name in record.scale_names if not isinstance(priors[name], Fixed)]
     names = chosen_names(names, free, free, "estimated scale")
-    columns = min(len(names), 3 if len(names) != 4 else 2)
-    rows = math.ceil(len(names) / columns)
-    if ax is None:
-        figure = pyplot().figure(figsize=(1 + 3 * columns, 0.4 + 2.4 * rows), layout="constrained")
-        panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
-        ax = np.array(panels) if len(panels) > 1 else panels[0]
-    elif len(panels := list(np.ravel(ax))) == 1 and len(names) > 1:
-        panels[0].set_axis_off()
-        corners = [(i % columns / columns, 1 - (i // columns + 0.7) / rows) for i in range(len(names))]
-        panels = [panels[0].inset_axes((x, y, 0.9 / columns, 0.7 / rows)) for x, y in corners]
-    if len(panels) < len(names):
-        raise QuadmixError(f"ax holds {len(panels)} axes for {len(names)} scales. Give one each, or names=.")
-
-    quantiles = record.posterior.scale_quantiles(scipy.special.ndtr(_SCORES), enough=1e-3)
+    columns = 2 if len(names) == 4 else min(len(names), 3 if len(names) <= 12 else 5)
+    rows = [min(columns, len(names) - first) for first in range(0, len(names), columns)]
+    panels = divided(ax, rows, 1 + 3 * columns, [2.4] * len(rows), "scales")
+    # The spline evens out the quantiles' errors, so the fit's own lattice will do, with no costly refining.
+    quantiles = record.posterior.scale_quantiles(scipy.special.ndtr(SCORES), enough=1.0)
     sizes = {name: term.size for term in record.expansion.scale_terms for name in cor_names(term)}
     for name, panel in zip(names, panels, strict=False):
-        prior = priors[name]
-        ends = (prior.low, prior.high) if isinstance(prior, Beta) else (-1, 1) if name in sizes else None
-        x, density = _density(quantiles[record.scale_names.index(name)], ends)
-        panel.fill_between(x, density, color="C0", alpha=0.5, linewidth=0, label="Posterior")
-        margin = (x[-1] - x[0]) / 4
-        low, high = ends or (max(x[0] - margin, 0), x[-1] + margin)
-        if not isinstance(prior, Flat):
-            x = np.linspace(low, high, 202)[1:-1]
-            panel.plot(x, _prior_density(prior, x, sizes.get(name, 0)), color="C1", label="Prior")
-        panel.set(xlabel=as_text(name), xlim=(low, high), ylim=(0, 1.3 * density.max()), yticks=[])
+        own = quantiles[record.scale_names.index(name)]
+        _draw(panel, own, priors[name], sizes.get(name, 0), max(record.posterior.error, _LEAST_ERROR))
+        panel.set(xlabel=as_text(shortened(name)), yticks=[])
         panel.locator_params(axis="x", nbins=5)
     panels[0].legend(frameon=False, ncols=2, loc="upper center", fontsize="small")
-    return ax
+    return ax if ax is not None else np.array(panels) if len(panels) > 1 else panels[0]
 
 
-def _density(quantiles: Floats, ends: tuple[float, float] | None) -> tuple[Floats, Floats]:
-    """Points of a density, as the slope of the distribution function through the quantiles at `_SCORES`.
-
-    On an unbounded axis, quantiles are nearly a line in the normal score, so a few of them are enough. `ends`
-    are those of a bounded scale.
-    """
-    from scipy.interpolate import PchipInterpolator
-
-    scores = np.linspace(_SCORES[0], _SCORES[-1], 61)
-    if ends is None:
-        x = np.exp(PchipInterpolator(_SCORES, np.log(quantiles))(scores))
-    else:
-        middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
-        axis = np.arctanh(((quantiles - middle) / half).clip(-1 + 1e-15, 1 - 1e-15))
-        x = middle + half * np.tanh(PchipInterpolator(_SCORES, axis)(scores))
-    widths = np.diff(x)
+def _draw(panel: Any, quantiles: Floats, prior: Any, size: int, error: float) -> None:
+    """`size` is that of a correlation's matrix."""
+    ends = (prior.low, prior.high) if isinstance(prior, Beta) else (-1.0, 1.0) if size else None
+    least, most = ends or support(prior)
+    quantiles = quantiles.clip(np.nextafter(least, most), np.nextafter(most, least))
+    log_prior = partial(_log_prior, prior, size)
+    density = fit_density(quantiles, log_prior, ends, error)
+    lower, middle, upper = np.interp([-1, 0, 1], SCORES, quantiles)
     # A heavy tail would flatten the rest.
-    wanted = (widths > 0) & (x[1:] <= x[30] + 8 * (x[40] - x[20]))
-    return (x[:-1] + widths / 2)[wanted], np.diff(scipy.special.ndtr(scores))[wanted] / widths[wanted]
+    first, last = quantiles[[0, -1]].clip(middle - 8 * (upper - lower), middle + 8 * (upper - lower))
+    margin = (last - first) / 8
+    low, high = max(first - margin, least), min(last + margin, most)
+    dense = np.interp(np.linspace(SCORES[0], SCORES[-1], 100), SCORES, quantiles)  # follows a narrow peak
+    x = np.union1d(_inside(low, high), dense[(low < dense) & (dense < high)])
+    heights = density(x)
+    panel.fill_between(x, heights, color="C0", alpha=0.5, linewidth=0, label="Posterior")
+    if ends and high - low > (most - least) / 3:
+        low, high = ends
+    if not isinstance(prior, Flat):
+        panel.plot(_inside(low, high), np.exp(log_prior(_inside(low, high))), color="C1", label="Prior")
+    # A prior can be infinite at an end, so the height is that of the bulk.
+    panel.set(xlim=(low, high), ylim=(0, 1.3 * heights[(x >= quantiles[4]) & (x <= quantiles[-5])].max()))
 
 
-def _prior_density(prior: Any, x: Floats, size: int) -> Floats:
+def _inside(low: float, high: float) -> Floats:
+    return low + (high - low) * np.linspace(1e-4, 1 - 1e-4, 300)
+
+
+def _log_prior(prior: Any, size: int, x: Floats) -> Floats:
     if isinstance(prior, Beta):
         half = (prior.high - prior.low) / 2
-        place = (x - prior.low) / half - 1
-        density: Floats = np.exp(prior.log_density_of_atanh(np.arctanh(place))) / (half * (1 - place**2))
-        return density
+        place = ((x - prior.low) / half - 1).clip(-1 + 1e-15, 1 - 1e-15)
+        logs: Floats = prior.log_density_of_atanh(np.arctanh(place)) - np.log(half * (1 - place**2))
+        return logs
     if not isinstance(prior, LKJ):
-        return np.exp(log_density_of_log(prior, np.log(x))) / x
+        return log_density_of_log(prior, np.log(x)) - np.log(x)
     # Each correlation of an LKJ matrix is a symmetric beta variable on (-1, 1).
     shape = prior.eta - 1 + size / 2
     constant = math.lgamma(shape + 0.5) - math.lgamma(shape) - math.lgamma(0.5)
-    return np.exp(constant + (shape - 1) * np.log1p(-(x**2)))
+    return np.asarray(constant + (shape - 1) * (np.log1p(-x) + np.log1p(x)))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from quadmix.design.frames.areas import By, by_keys
 from quadmix.errors import QuadmixError
+from quadmix.plot.arrangement import arranged
 from quadmix.plot.canvas import (
     MOST_COLOURS,
     add_key,
@@ -14,14 +15,15 @@ from quadmix.plot.canvas import (
     axes,
     checked_fit,
     colour_of,
-    interval_words,
     shortened,
+    wrapped,
 )
-from quadmix.plot.interval_plots import draw_intervals
+from quadmix.plot.interval_panels import draw_panels
 from quadmix.progress import as_work
 from quadmix.results.effects.changes import curve
 from quadmix.results.effects.roles import Role
 from quadmix.results.fit import Fit
+from quadmix.results.prediction.outcome_scale import quantity_of
 
 
 @as_work
@@ -52,17 +54,21 @@ def effect(
             f"The plot would need {names.nunique():,} colours, and the limit is {MOST_COLOURS}. Give the "
             "rows of a few groups as data=, or a coarser by=."
         )
-    quantity = f"{table.attrs['scale']}: {interval_words(prob)}"
+    quantity = f"{quantity_of(record)}, with {100 * prob:g}% interval"
+    key_title = ", ".join(str(key.name) for key in keys)
     if role.levels is not None:
-        table = table.set_axis(pd.MultiIndex.from_arrays([x, names]) if keys else x)
-        return draw_intervals(ax, table, quantity, variable, in_colour=bool(keys))
-    ax, order = axes(ax, (6.4, 4)), np.argsort(x, kind="stable")
+        table = table.set_axis(pd.MultiIndex.from_arrays([x, names.rename(key_title)]) if keys else x)
+        return draw_panels(ax, arranged(table, quantity, variable))
+    ax, order = (
+        axes(ax, (6.4 + 0.07 * max(len(shortened(name)) for name in names.unique()), 4)),
+        np.argsort(x, kind="stable"),
+    )
     for number, name in enumerate(names.unique()):
         rows, colour = order[(names == name)[order]], colour_of(number)
         part = table.iloc[rows]
         ax.fill_between(x[rows], part["lower"], part["upper"], color=colour, alpha=0.2, linewidth=0)
         ax.plot(x[rows], part["mean"].to_numpy(), color=colour, label=as_text(shortened(name)))
-    ax.set(xlabel=as_text(variable), ylabel=as_text(quantity))
+    ax.set(xlabel=wrapped(variable, 5), ylabel=wrapped(quantity, 3.5))
     if keys:
-        add_key(ax)
+        add_key(ax, title=key_title)
     return ax
