@@ -184,3 +184,6 @@ class Posterior(Protocol):
 
     def leave_out(self, observed: Observed, blocks: Ints | None = None) -> Scores:
         """Cross-validate one copy of each row, or the blocks that `blocks` (rows,) numbers from 0."""
+
+    def left_out_means(self, observed: Observed) -> Floats:
+        """(2, rows) each row's expected outcome without one copy of it, and with it. It has one predictor."""

@@ -28,6 +28,7 @@ from quadmix.posterior.interface import (
     Scores,
 )
 from quadmix.posterior.leave_out.at_a_node import HeldOut
+from quadmix.posterior.leave_out.expected_outcomes import left_out_means
 from quadmix.posterior.leave_out.gaussian_rows import GaussianRows
 from quadmix.posterior.leave_out.units import score_blocks, score_rows
 from quadmix.posterior.mixture_quantiles import mixture_quantiles, quantile_features
@@ -222,6 +223,9 @@ class Mixture:
         return (
             score_rows(self, observed, held) if blocks is None else score_blocks(self, observed, held, blocks)
         )
+
+    def left_out_means(self, observed: Observed) -> Floats:
+        return left_out_means(self, observed, self._held_out(observed, in_blocks=False))
 
     def _held_out(self, observed: Observed, *, in_blocks: bool) -> HeldOut:
         return GaussianRows.of(observed)

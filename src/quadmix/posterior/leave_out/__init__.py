@@ -1,1 +1,1 @@
-"""Predictive densities of rows that are left out, from the posterior that has seen them."""
+"""Densities and expected outcomes of rows that are left out, from the posterior that has seen them."""

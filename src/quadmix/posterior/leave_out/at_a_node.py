@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
+from quadmix.families.links import Link
 from quadmix.linalg.dense_or_sparse import side_by_side
 from quadmix.linalg.stacks import EPS
 from quadmix.posterior.functionals import restate
@@ -19,7 +20,7 @@ from quadmix.posterior.interface import Combinations
 from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
 
-# For a batch of N outer and I inner nodes, (2, N, I, units): log densities when left out, and when left in.
+# For a batch of N outer and I inner nodes, (2, N, I, units): a value when left out, and when left in.
 AtNodes: TypeAlias = Callable[[Conditional], Floats]
 
 _MOST_AMPLIFIED = 1e11  # a solve that grows a vector more than this has kept under five digits
@@ -69,6 +70,11 @@ class HeldOut(Protocol):
 
     def singly(self, layout: Layout, predictors: Callable[[], Combinations], parts: Ints) -> AtNodes:
         """The densities of some parts, each by itself. `predictors` gives theirs."""
+
+    def expected(
+        self, layout: Layout, predictors: Callable[[], Combinations], parts: Ints, link: Link
+    ) -> AtNodes:
+        """As `singly`, their expected outcomes. Each has one predictor."""
 
     def root_weights(self, parts: Ints) -> Floats:
         """What to multiply the parts' predictors by before a block's are factorised: (parts · D,)."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from quadmix.arrays import Floats, Ints
+from quadmix.families.links import Link
 from quadmix.linalg.stacks import EPS
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Observed
@@ -57,20 +58,46 @@ class GaussianRows:
         / (1 − h)) and N(e; 0, s² (1 + h)). The first is NaN where 1 − h is only rounding. In general,
         −2 log E[ℓ^t] = t log(2π s²) + log(1 + t h) + t e² / (s² (1 + t h)).
         """
-        functionals, y, precision = restate(predictors(), layout), self.y[parts], self.precision[parts]
+        moments, y = self._moments(layout, predictors(), parts), self.y[parts]
         out, again = self.powers[:, parts]
 
         def at(conditional: Conditional) -> Floats:
-            mean, variance = functionals.gaussians(conditional)
-            noise, squares = conditional.sigma[:, :, None] ** 2 / precision, (y - mean) ** 2
-            if self.level is not None:
-                noise *= conditional.term_roots[-1][:, None, self.level[parts], 0] ** 2
-            residual_variance = noise + out * variance  # s² (1 − h)
-            residual_variance[residual_variance < _FULL_LEVERAGE * noise + (_ROUNDING * y) ** 2] = np.nan
+            mean, variance, noise, residual_variance = moments(conditional)
+            squares = (y - mean) ** 2
             constant, widened = np.log(noise) + _LOG_TWO_PI, noise + again * variance
             left_out = out * (constant + squares / residual_variance) + np.log(residual_variance / noise)
             left_in = again * (constant + squares / widened) + np.log(widened / noise)
             return np.stack([left_out, -left_in]) / 2
+
+        return at
+
+    def expected(
+        self, layout: Layout, predictors: Callable[[], Combinations], parts: Ints, link: Link
+    ) -> AtNodes:
+        """Left out, a row's residual is e / (1 − h)."""
+        moments, y = self._moments(layout, predictors(), parts), self.y[parts]
+
+        def at(conditional: Conditional) -> Floats:
+            mean, _, noise, residual_variance = moments(conditional)
+            return np.stack([y - (y - mean) * (noise / residual_variance), mean])
+
+        return at
+
+    def _moments(
+        self, layout: Layout, predictors: Combinations, parts: Ints
+    ) -> Callable[[Conditional], tuple[Floats, Floats, Floats, Floats]]:
+        """What gives the predictors' means and variances, s², and s² (1 − h): (N, I, parts) each."""
+        functionals, y, precision = restate(predictors, layout), self.y[parts], self.precision[parts]
+        out = self.powers[0, parts]
+
+        def at(conditional: Conditional) -> tuple[Floats, Floats, Floats, Floats]:
+            mean, variance = functionals.gaussians(conditional)
+            noise = conditional.sigma[:, :, None] ** 2 / precision
+            if self.level is not None:
+                noise *= conditional.term_roots[-1][:, None, self.level[parts], 0] ** 2
+            residual_variance = noise + out * variance
+            residual_variance[residual_variance < _FULL_LEVERAGE * noise + (_ROUNDING * y) ** 2] = np.nan
+            return mean, variance, noise, residual_variance
 
         return at
 

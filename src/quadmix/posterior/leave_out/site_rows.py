@@ -14,6 +14,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix, totals
 from quadmix.design.repeated_rows import distinct_rows
 from quadmix.families.likelihood import Likelihood
+from quadmix.families.links import Link, Predictors
 from quadmix.posterior.functionals import restate
 from quadmix.posterior.interface import Combinations, Observed
 from quadmix.posterior.leave_out.at_a_node import AtNodes, Blocks, Quadratic
@@ -21,6 +22,7 @@ from quadmix.solvers.conditional import Conditional
 from quadmix.solvers.layout import Layout
 from quadmix.solvers.propagation.cell_design import LEAST_VARIANCE, CellDesign
 from quadmix.solvers.propagation.matching.moment_matching import tilted_log_mass
+from quadmix.solvers.propagation.matching.tilted import tilt
 from quadmix.solvers.propagation.propagation_solver import PropagationSolver
 from quadmix.solvers.propagation.sites import Sites, as_sites
 
@@ -85,6 +87,25 @@ class SiteRows:
 
         return at
 
+    def expected(
+        self, layout: Layout, predictors: Callable[[], Combinations], parts: Ints, link: Link
+    ) -> AtNodes:
+        """Under the cell's tilted distribution without the part, and with it: see `_at`."""
+        marginals, leaving = self._marginals(layout, predictors, parts), self.likelihood.take(parts)
+
+        def at(conditional: Conditional) -> Floats:
+            (cells, whole), marginal = self._cells(conditional, parts), marginals(conditional)
+            means = []
+            for power in (self.powers[0, parts], np.zeros(len(parts))):
+                change = (power * leaving.size / cells.size)[:, None]
+                _, mean, sd = whole.power(change).times(*marginal)
+                means.append(
+                    _tilted_mean(link, cells.times(leaving, power), whole.power(1 + change), mean, sd)
+                )
+            return np.swapaxes(means, 1, 2)[:, :, None]
+
+        return at
+
     def root_weights(self, parts: Ints) -> Floats:
         """Ones, as the sites' precisions differ from node to node."""
         return np.ones(len(parts) * self.solver.model.cells.dimension)
@@ -135,6 +156,13 @@ class SiteRows:
 
         return from_parts
 
+    def _cells(self, conditional: Conditional, parts: Ints) -> tuple[Likelihood, Sites]:
+        """The likelihood and the site of each part's whole cell."""
+        assert conditional.sites is not None
+        cell = self.cell[parts]
+        sites = as_sites(*(part.take(cell, axis=-2) for part in conditional.sites[:2]))
+        return self.solver.model.cells.likelihood.take(cell).at(conditional.shapes), sites
+
     def _at(self, conditional: Conditional, marginals: _Marginals, parts: Ints) -> _Parts:
         """The parts' sites, marginals and corrections at the nodes.
 
@@ -144,10 +172,7 @@ class SiteRows:
         Z₋₁ left out and log Z₁ − log Z₀ left in, plus the part's log constant. Other `powers` take the place
         of ∓1.
         """
-        assert conditional.sites is not None
-        cell, (mean, spread) = self.cell[parts], marginals(conditional)
-        whole = as_sites(*(part.take(cell, axis=-2) for part in conditional.sites[:2]))
-        cells = self.solver.model.cells.likelihood.take(cell).at(conditional.shapes)
+        (cells, whole), (mean, spread) = self._cells(conditional, parts), marginals(conditional)
         leaving = self.likelihood.take(parts)
         constants = self.log_constants[parts, None]
         if conditional.shapes is not None:
@@ -163,3 +188,13 @@ class SiteRows:
             corrections.append(sign * (power[:, None] * constants + other - present))
         sites = whole.power((leaving.size / cells.size)[:, None])
         return _Parts(sites, mean, (of_sites[0], of_sites[1]), (corrections[0], corrections[1]))
+
+
+def _tilted_mean(link: Link, likelihood: Likelihood, sites: Sites, mean: Floats, sd: Floats) -> Floats:
+    """(cells, N) the expected outcome under each tilted distribution, from its first three moments."""
+    tilted = tilt(likelihood, sites, mean, sd)
+    first, second, third = tilted.moments[:3]
+    skewness = (third - 3 * first * second + 2 * first**3) / tilted.variance**1.5
+    centre, spread = likelihood.origin[:, None] + mean + sd * first, sd * np.sqrt(tilted.variance)
+    each = Predictors(np.ones(1), centre.reshape(1, -1), spread.reshape(1, -1), skewness.ravel())
+    return link.moments([each])[0].reshape(mean.shape)

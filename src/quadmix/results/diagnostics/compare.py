@@ -1,16 +1,19 @@
 """Fits of the same rows, side by side."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.coding.encoder import Encoder
+from quadmix.design.frames.areas import By
 from quadmix.errors import DataError, QuadmixError
 from quadmix.formula.parse import plain_name
 from quadmix.progress import as_work
 from quadmix.results.back_transform import transformation_of
+from quadmix.results.diagnostics.area_errors import Candidate, area_errors
 from quadmix.results.diagnostics.loo import error_of_sum
 from quadmix.results.fit import Fit
 from quadmix.results.parameters import flat_priors
@@ -20,8 +23,10 @@ from quadmix.wording import count_of, shown
 
 
 @as_work
-def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
-    """Rank models of the same rows by how well they predict each row when it is left out.
+def compare(
+    fits: Mapping[str, Fit], *, census: Any = None, by: By = None, weights: Any = None, data: object = None
+) -> pd.DataFrame:
+    """Rank models of the same rows: by how well they predict left-out rows, or the areas of a census.
 
     Gaussian models may differ in their transformation of one outcome, such as `y`, `log(y + 1)`, `sqrt(y)` or
     a Box-Cox power. Their scores then include the Jacobians, and are densities of the outcome itself.
@@ -30,18 +35,25 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
     ----------
     fits : dict of Fit
         Two or more, by name.
+    census, by, weights : optional
+        As in `Fit.poststratify`. With a census, the estimates that it gives are scored too. The fits must
+        then share any transformation, and one of them should have every predictor that matters.
     data : data frame, optional
-        The rows, for fits on Dask, which hold none.
+        The rows: for fits on Dask, which hold none, and for a column of `by` that no predictor decides.
 
     Returns
     -------
     pandas.DataFrame
         A row for each model, the best first. `elpd`, `se` and `p_loo` are those of `Fit.loo`. `elpd_diff`,
-        its standard error `se_diff`, and `log_bayes_factor` are against the first row. `priors` is "given",
+        its standard error `se_diff`, and `log_bayes_factor` are against the best `elpd`. `priors` is "given",
         "default" if any prior is a default, or "improper", which leaves a Bayes factor NaN. A Bayes factor
         depends on the width of the priors however many rows there are, so trust it only for priors you chose.
         `attrs["scale"]` names what the densities are of. Fits with survey weights must have the same ones,
         and have no Bayes factor.
+
+        A census adds `area_rmse`, by which the table is then ordered: an estimate of the root mean squared
+        error over the areas that have respondents, in the outcome's units. `area_diff` and its standard error
+        `area_se_diff` are against the first row. `attrs["areas"]` says what the score covers.
 
     Examples
     --------
@@ -54,6 +66,8 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
     """
     if not (isinstance(fits, Mapping) and len(fits) > 1 and all(isinstance(f, Fit) for f in fits.values())):
         raise QuadmixError("compare takes a dict of two or more fits, such as {'a': fit_a, 'b': fit_b}.")
+    if census is None and not (by is None and weights is None):
+        raise QuadmixError("by and weights describe a census. Give one as census=, or leave them out.")
     names, records = list(fits), [fit._record for fit in fits.values()]
     tables = [data if record.index is None else None for record in records]
     outcomes = [_outcomes(record, table) for record, table in zip(records, tables, strict=True)]
@@ -63,6 +77,8 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
 
     outcomes = [found.iloc[order] for found, order in zip(outcomes, orders, strict=True)]
     scale, jacobians = _common_scale(names, records, outcomes)
+    if census is not None:
+        _refuse_transformations(names, records, outcomes)
 
     loos = [fit.loo(data=table) for fit, table in zip(fits.values(), tables, strict=True)]
     pointwise = jacobians + np.array(
@@ -88,7 +104,12 @@ def compare(fits: Mapping[str, Fit], *, data: object = None) -> pd.DataFrame:
         index=pd.Index(names, name="model", tupleize_cols=False),
     )
     table.attrs["scale"] = scale
-    return table.sort_values("elpd", ascending=False, kind="stable")
+    if census is None:
+        return table.sort_values("elpd", ascending=False, kind="stable")
+    candidates = [Candidate(*one) for one in zip(names, records, orders, tables, strict=True)]
+    scores, table.attrs["areas"] = area_errors(candidates, best, census, by, weights, data)
+    table[scores.columns] = scores.to_numpy()
+    return table.sort_values("area_rmse", kind="stable")
 
 
 def _outcomes(record: Record, data: object) -> pd.DataFrame:
@@ -141,6 +162,16 @@ def _order(
 
 def _same(found: Floats, wanted: Floats, rounding: float = 0.0) -> bool:
     return np.allclose(found, wanted, rounding, 1e-9 * np.ptp(wanted))
+
+
+def _refuse_transformations(names: list[str], records: list[Record], tables: list[pd.DataFrame]) -> None:
+    for name, record, table in zip(names, records, tables, strict=True):
+        if not _same(table["outcomes"].to_numpy(), tables[0]["outcomes"].to_numpy()):
+            raise DataError(
+                f"{shown(names[0])} poststratifies the mean of {shown(records[0].outcome)} and {shown(name)} "
+                f"that of {shown(record.outcome)}, so the errors of their estimates cannot be compared. "
+                "Choose the transformation without census=, and then compare fits that share it."
+            )
 
 
 def _common_scale(names: list[str], records: list[Record], tables: list[pd.DataFrame]) -> tuple[str, Floats]:

@@ -54,14 +54,19 @@ def _weighted_scores(posterior: Posterior, observed: Observed) -> Scores:
     return without._replace(left_out=scored.left_out + scored.left_in)
 
 
-def leave_out(record: Record, rows: Rows, index: pd.Index, group: str | None) -> Loo:
-    """Score each of the fit's rows, or each level of the factor `group`, given all the others."""
+def observed_in(record: Record, rows: Rows) -> Observed:
+    """The fit's rows, as its posterior takes them."""
     no_new_levels = (pd.Index([]),) * len(record.terms)
 
     def predictors(some: Rows, weights: Floats) -> Combinations:
         return expanded(record.expansion, Cells(record, some, no_new_levels).combinations(), weights)
 
-    observed = Observed(rows, record.family, predictors)
+    return Observed(rows, record.family, predictors)
+
+
+def leave_out(record: Record, rows: Rows, index: pd.Index, group: str | None) -> Loo:
+    """Score each of the fit's rows, or each level of the factor `group`, given all the others."""
+    observed = observed_in(record, rows)
     counts, weighted = rows.represented, record.is_weighted
     if weighted and group is not None:
         raise DataError(
