@@ -24,6 +24,7 @@ nav:
       - Ratings and scales: ordinal.md
       - Parties and other choices: categorical.md
       - Working with a fit: results.md
+      - Comparing models: comparing-models.md
       - Maps and neighbours: maps.md
       - Saved fits: saved-fits.md
       - The command line: command-line.md
