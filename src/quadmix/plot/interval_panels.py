@@ -115,7 +115,7 @@ def _intervals(ax: Any, panel: Panel, zero: bool, estimate: str) -> None:
                 color=edge,
                 mfc="white",
                 mew=min(size / 4 + 0.2, 1),
-                markersize=max(size, 2.8),
+                markersize=max(size, 1.6),
                 zorder=3.1,
             )
     if apart.any():
