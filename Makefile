@@ -5,7 +5,7 @@ OLDEST ?= $(VENV)-oldest
 BIN = $(VENV)/bin
 CORES = --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-oldest lint docs notebooks check-wheel clean
+.PHONY: demo test test-oldest test-browser lint docs notebooks check-wheel clean
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/schools.py
@@ -15,6 +15,10 @@ test: $(VENV)/.test
 
 test-oldest: $(OLDEST)/.installed
 	$(OLDEST)/bin/python -m pytest -q $(CORES)
+
+# Needs Chromium or Chrome on PATH, or its path in CHROMIUM.
+test-browser: $(VENV)/.browser
+	$(BIN)/python -m pytest -q tests/browser
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -40,7 +44,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.browser: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@
 

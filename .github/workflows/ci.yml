@@ -19,4 +19,5 @@ jobs:
           # The oldest Python supported: the lowest versions of the dependencies have wheels for it.
           python-version: "3.11"
           cache: pip
+      # The browser tests use the runner's own Chromium; the script installs one where there is none.
       - run: .ci/run

@@ -107,6 +107,7 @@ def test_two_columns_of_areas_give_a_map_for_each_label_of_the_other(page_of):
 def test_areas_that_the_model_lacks(page_of):
     cells = census().assign(zone=lambda own: own["area"].isin(["a", "c"]), half=[0, 1, 1, 0] * 2 + [0, 1])
     assert page_of(usual(), census=cells, by="zone", weights="n").csv["n"].tolist() == [32, 60]
+    assert page_of(qm.fit("y ~ C(old)", survey()), census=cells[:2], by="area").csv["n"].isna().all()
     page = page_of(usual(), census=cells, by="half", weights="n")
     assert page.csv["n"].isna().all() and "does not hold each respondent's half" in page["estimates"].text
     data = survey().assign(half=["00"] * 50 + ["01"] * 40 + ["07"] * 2)

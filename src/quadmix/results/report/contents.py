@@ -125,11 +125,12 @@ def write_report(subject: Subject, path: str | os.PathLike[str], options: Option
     with kept_warnings() as warned:
         sample = _sample(record, options)
         privacy = Privacy.of(record, sample, options.min_size)
-        sections: dict[str, Any] = dict.fromkeys(["overall", "table", "maps", "margins"])
+        sections: dict[str, Any] = dict.fromkeys(["overall", "table", "maps", "margins", "placed_by"])
         cells, shares, public = None, None, frozenset[str]()
         if options.census is not None:
             cells, shares, areas = _census(subject, options)
-            sample = sample and with_area_columns(sample, cells, keys)
+            if sample is not None:
+                sample, sections["placed_by"] = with_area_columns(sample, cells, keys)
             sections |= _estimates(subject, options, sample, areas)
             public = frozenset(label for column in label_columns(areas) for label in column)
         sections |= _variables(record, options, sample, cells, shares)

@@ -29,7 +29,7 @@ class Notation:
         largest = float(values[np.isfinite(values)].max(initial=0.0)) or 1.0
         if percent:
             return cls(True, max(-math.floor(math.log10(largest)), 1))
-        spreads = spreads[np.isfinite(spreads) & (spreads > 1e-9 * largest)]
+        spreads = spreads[np.isfinite(spreads) & (spreads > 1e-13 * largest)]
         spread = float(np.quantile(spreads, 0.1)) if len(spreads) else largest / 100
         return cls(False, max(1 - math.floor(math.log10(spread)), 0))
 
@@ -46,7 +46,7 @@ class Notation:
 
     def tick(self, value: float) -> str:
         """A round number, without the zeros that end it."""
-        return self._finished(f"{value * (100 if self.percent else 1):,.10g}")
+        return self._finished(f"{value * (100 if self.percent else 1):,.13g}")
 
     def _finished(self, text: str) -> str:
         return text.replace("-", "−") + ("%" if self.percent else "")
@@ -70,7 +70,7 @@ class Axis:
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
         reach = max(abs(low), abs(high))
-        margin = 0.04 * (high - low if high - low > 1e-9 * reach else reach or 1.0)
+        margin = 0.04 * (high - low if high - low > 1e-12 * reach else reach or 1.0)
         return cls(low - margin, high + margin, notation)
 
     def place(self, value: float) -> float:

@@ -28,23 +28,30 @@ def census_labels(census: Any, name: Any) -> Labels:
     return Labels(*factorize(as_frame(census, [name])[name]))
 
 
-def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> FittedSample:
-    """Add each key that the sample lacks, if the census shows that one of the model's factors fixes it."""
-    found = {key: _implied(sample, census, key) for key in keys if key not in sample.columns}
-    return replace(sample, columns=sample.columns | {key: own for key, own in found.items() if own})
+def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> tuple[FittedSample, list[str]]:
+    """Add each key that the sample lacks, if in the census one of the model's factors fixes it.
+
+    Also gives the factors that did so, such as the county for a region.
+    """
+    columns, factors = dict(sample.columns), []
+    for key in keys:
+        if key not in columns and (found := _implied(sample, census, census_labels(census, key))):
+            factors.append(factor := max(found, key=lambda name: int((found[name].codes >= 0).sum())))
+            columns[key] = found[factor]
+    return replace(sample, columns=columns), list(dict.fromkeys(factors))
 
 
-def _implied(sample: FittedSample, census: Any, key: Any) -> Labels | None:
-    areas, candidates = census_labels(census, key), []
-    for name, column in sample.columns.items():
+def _implied(sample: FittedSample, census: Any, areas: Labels) -> dict[str, Labels]:
+    """The rows' areas according to each factor. In a census of one area any factor would seem to fix it."""
+    found = {}
+    for name, column in sample.columns.items() if len(areas.levels) > 1 else ():
         if not is_measure(column) and name in column_names(census):
-            cells, labels = census_labels(census, name), sample.labels(name)
+            cells = census_labels(census, name)
             area_of = np.full(len(cells.levels) + 1, -1)
             area_of[cells.codes] = areas.codes
             if cells.codes.min() >= 0 and np.array_equal(area_of[cells.codes], areas.codes):
-                candidates.append(area_of[_recoded(labels, cells.levels)])
-    best = max(candidates, key=lambda codes: int((codes >= 0).sum()), default=None)
-    return None if best is None else Labels(best, areas.levels)
+                found[name] = Labels(area_of[_recoded(sample.labels(name), cells.levels)], areas.levels)
+    return found
 
 
 def _recoded(labels: Labels, levels: pd.Index) -> Ints:
@@ -105,7 +112,9 @@ def _united(own: pd.Index, counted: pd.Index) -> tuple[pd.Index, list[Ints]]:
     extra = counted[places < 0]
     places[places < 0] = len(own) + np.arange(len(extra))
     labels, order = np.append(texts(own), texts(extra)), np.arange(len(own) + len(extra))
-    if len(extra) and own.is_monotonic_increasing and counted.is_monotonic_increasing:
+    if len(extra) and len(counted) == len(labels) and not counted.is_monotonic_increasing:
+        order = places
+    elif len(extra) and own.is_monotonic_increasing and counted.is_monotonic_increasing:
         order = plain(own.append(extra)).argsort()
     ranks = np.argsort(order)
     return pd.Index(labels[order], dtype=object), [ranks[: len(own)], ranks[places]]
