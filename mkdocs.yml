@@ -26,6 +26,7 @@ nav:
       - Working with a fit: results.md
       - Comparing models: comparing-models.md
       - Maps and neighbours: maps.md
+      - A report for a client: report.md
       - Saved fits: saved-fits.md
       - The command line: command-line.md
       - Coming from lme4 and brms: from-lme4-and-brms.md

@@ -82,6 +82,7 @@ def test_every_kind_of_outcome(page_of, formula, options, direct):
     expected = list(direct(data[data["area"] == "a"]))
     np.testing.assert_allclose(page.csv.query("area == 'a'")["direct"], expected, rtol=1e-12)
     assert len(page.all("figure")) == len(expected)
+    assert len({row[0] for row in page["checks"].rows if row[0].startswith("a")}) == len(expected)
     assert ("on the scale of log(y)" in page["headline"].text) == formula.startswith("log")
     assert not re.search(r"\bnan\b", page.all("main")[0].text)
 
@@ -99,7 +100,8 @@ def test_the_map_colours_each_area_and_names_what_does_not_match(page_of):
 
 
 def test_two_columns_of_areas_give_a_map_for_each_label_of_the_other(page_of):
-    page = page_of(usual(), census=census(), by=["old", "area"], weights="n", shapes=squares("abcde"))
+    cells = census().assign(area=lambda own: pd.Categorical(own["area"], list("abcde")))
+    page = page_of(usual(), census=cells, by=["old", "area"], weights="n", shapes=squares("abcde"))
     assert [caption.text for caption in page.all("figcaption")] == ["0", "1"]
     assert page.csv["n"].tolist() == [20, 15, 10, 1, 0] * 2
 

@@ -12,7 +12,7 @@ from quadmix.geography.area_keys import Match, match_areas, warn_of_unmatched
 from quadmix.geography.colour_scales import colour_scale
 from quadmix.geography.outlines import outlines
 from quadmix.geography.shapes import Shapes
-from quadmix.results.report.notation import Axis, Notation, label_rows
+from quadmix.results.report.notation import Axis, Notation, label_rows, levels_of
 
 MOST_MAPS = 24
 _SIDE = 4_000  # units on the longer side, so that coordinates can be whole numbers
@@ -31,8 +31,8 @@ class Placement:
     @classmethod
     def of(cls, shapes: Shapes, index: pd.Index, key: Any) -> "Placement":
         found, errors = [], []
-        for level in range(index.nlevels):
-            areas = plain(index.get_level_values(level).unique())
+        for level, labels in enumerate(levels_of(index)):
+            areas = plain(labels.unique())
             try:
                 found.append(cls(shapes, level, areas, match_areas(shapes, areas, key)))
             except DataError as error:
@@ -67,7 +67,8 @@ class Maps(NamedTuple):
 
 def area_maps(table: pd.DataFrame, placement: Placement, notation: Notation, has_categories: bool) -> Maps:
     """One map for each combination of the table's other levels. The maps of a category share a scale."""
-    shapes, match, areas, index = placement.shapes, placement.match, placement.areas, table.index
+    shapes, match, areas = placement.shapes, placement.match, placement.areas
+    index = table.index.set_names([None] * table.index.nlevels)
     warn_of_unmatched(shapes, match, areas)
     paths, width, height = _paths(shapes)
     features = np.array(list(paths))

@@ -15,10 +15,10 @@ from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.diagnostics.group_checks import observed_means
 from quadmix.results.display.digits import ESTIMATES
 from quadmix.results.display.render import render
-from quadmix.results.report.notation import Axis, Notation, label_columns
+from quadmix.results.report.notation import Axis, Notation, label_columns, levels_of
 from quadmix.results.report.respondents import respondents_of
 
-_MOST_DRAWN = 4_000  # rows with a drawing of their interval, which slows a browser more than their text does
+_MOST_DRAWN = 1_000  # rows with a drawing of their interval, which slows a browser more than their text does
 
 
 class AreaRow(NamedTuple):
@@ -80,7 +80,7 @@ def _standard_errors(sample: FittedSample, areas: Ints, size: int) -> Floats | f
 
 def area_table(table: pd.DataFrame, notation: Notation) -> AreaTable:
     index = table.index
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    levels = levels_of(index)
     labels, ranks = label_columns(index), [_ranks(index, level) for level in range(index.nlevels)]
     numbers = table[list(AreaRow._fields[2:])].to_numpy(float).tolist()
     rows = [
@@ -90,13 +90,13 @@ def area_table(table: pd.DataFrame, notation: Notation) -> AreaTable:
     axis = Axis.around(table[["lower", "upper", "mean"]].to_numpy(), notation)
     written = [own if level.dtype.kind == "M" else level for own, level in zip(labels, levels, strict=True)]
     headers = ["" if name is None else str(name) for name in index.names]
-    csv = _csv(table.set_axis(pd.MultiIndex.from_arrays(written, names=index.names)))
+    csv = _csv(table.set_axis(pd.MultiIndex.from_arrays(written, names=headers)))
     return AreaTable(headers, rows, axis if len(rows) <= _MOST_DRAWN else None, csv)
 
 
 def _ranks(index: pd.Index, level: int) -> list[Any]:
     """Text in alphabetical order is left to the browser, which puts "2" before "10"."""
-    values = index.get_level_values(level)
+    values = levels_of(index)[level]
     order = index.levels[level] if isinstance(index, pd.MultiIndex) and level + 1 < index.nlevels else None
     order = values.unique() if order is None else order
     if not pd.api.types.is_string_dtype(order):

@@ -87,7 +87,9 @@ def checks(
         kept.append(shown := np.sort(largest[groups.sizes[largest] >= min_size]))
         codes = np.full(len(groups.labels) + 1, len(shown))
         codes[shown] = np.arange(len(shown))
-        columns[number] = Labels(codes[groups.codes], pd.Index([*groups.labels[shown], ""], dtype=object))
+        columns[str(number)] = Labels(
+            codes[groups.codes], pd.Index([*groups.labels[shown], ""], dtype=object)
+        )
     tables = group_checks(replace(sample, columns=columns), list(columns), prob=prob)
     return [
         _check(groups, table.iloc[: len(shown) * size], len(shown), percent, min_size)

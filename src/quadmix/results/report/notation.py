@@ -87,9 +87,15 @@ class Axis:
         return max(choices, key=lambda some: (min(len(some), 2), -max(len(tick.text) for tick in some)))
 
 
+def levels_of(index: pd.Index) -> list[pd.Index]:
+    """Each level's values, by position: pandas would first look for a level that is named 0 or 1."""
+    unnamed = index.set_names([None] * index.nlevels)
+    return [unnamed.get_level_values(level) for level in range(index.nlevels)]
+
+
 def label_columns(index: pd.Index) -> list[list[str]]:
     """Each level of an index as text."""
-    return [list(texts(plain(index.get_level_values(level)))) for level in range(index.nlevels)]
+    return [list(texts(plain(level))) for level in levels_of(index)]
 
 
 def label_rows(index: pd.Index) -> list[str]:

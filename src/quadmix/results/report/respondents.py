@@ -15,6 +15,7 @@ from quadmix.design.rows import Rows
 from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
 from quadmix.results.display.digits import number_as_text
 from quadmix.results.prediction.draw_tables import trials_of
+from quadmix.results.report.notation import levels_of
 
 _BANDS = 5
 
@@ -62,8 +63,8 @@ def _recoded(labels: Labels, levels: pd.Index) -> Ints:
 def areas_of(sample: FittedSample, areas: pd.Index, keys: list[Any]) -> Ints:
     """Each row's position among the census's `areas`, or −1."""
     coded = {}
-    for level, key in enumerate(keys):
-        codes, levels = factorize(areas.get_level_values(level).to_series())
+    for key, labels in zip(keys, levels_of(areas), strict=True):
+        codes, levels = factorize(labels.to_series())
         coded[key] = np.concatenate([codes, _recoded(sample.labels(key), levels)]), levels
     joint, found = code_areas(coded, len(areas) + len(sample.cells))
     positions = np.full(len(found) + 1, -1)
