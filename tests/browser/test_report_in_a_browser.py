@@ -13,7 +13,7 @@ from report_pages import AWKWARD, census, squares, survey
 import quadmix as qm
 
 LONG = "Llanfairpwllgwyngyllgogerychwyrndrobwllllantysiliogogogoch" * 2
-LABELS = [*AWKWARD, "2", "10", LONG]
+LABELS = [*AWKWARD, "2", "10", "Northamptonshire", LONG]
 NO_SIDEWAYS_SCROLL = "document.documentElement.scrollWidth <= document.documentElement.clientWidth"
 
 

@@ -34,7 +34,7 @@ from quadmix.results.report.model_account import is_share, margins_of, model_acc
 from quadmix.results.report.notation import Notation, label_columns
 from quadmix.results.report.page import write_page
 from quadmix.results.report.plain_words import meaning_of
-from quadmix.results.report.privacy import Privacy, without_ranges
+from quadmix.results.report.privacy import Privacy, without_values
 from quadmix.results.report.respondents import (
     Groups,
     areas_of,
@@ -265,5 +265,5 @@ def _cautions(stages: list[tuple[str, list[str]]], reword: Callable[[str], str])
     first: dict[str, str] = {}
     for stage, messages in stages:
         for message in messages:
-            first.setdefault(without_ranges(message), stage)
+            first.setdefault(without_values(message), stage)
     return [Caution(stage, meaning_of(message), reword(message)) for message, stage in first.items()]

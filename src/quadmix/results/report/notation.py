@@ -84,7 +84,7 @@ class Axis:
         needed = (max(len(tick.text) for tick in ticks) + 1) / room * 100
         step = math.ceil(needed / (ticks[1].place - ticks[0].place)) if len(ticks) > 1 else 1
         choices = (ticks[start::step] for start in range(min(step, len(ticks))))
-        return max(choices, key=lambda some: (min(len(some), 2), -max(len(tick.text) for tick in some)))
+        return max(choices, key=lambda some: (min(len(some), 3), -max(len(tick.text) for tick in some)))
 
 
 def levels_of(index: pd.Index) -> list[pd.Index]:

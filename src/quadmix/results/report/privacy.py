@@ -78,7 +78,7 @@ class Privacy:
         return text
 
 
-def without_ranges(text: str) -> str:
+def without_values(text: str) -> str:
     """The text without values that are single respondents' own."""
     return _CELLS.sub(
         lambda found: f"{found[1] or found[2]}{_WITHHELD}", _RANGE.sub(f"{_WITHHELD} to {_WITHHELD}", text)
