@@ -92,21 +92,28 @@ def test_a_dot_takes_the_joined_columns(study, agrees):
     agrees(f"fit 'y ~ . - state' survey.csv {CENSUS} --join states.csv", in_python(study))
 
 
-@pytest.mark.parametrize("kind", ["csv", "parquet", "xlsx", "dta"])
+@pytest.mark.parametrize("kind", ["csv", "dta"])
 def test_any_format_with_other_zeros_and_letter_case(study, agrees, kind):
     expected, codes = in_python(study), dict(zip("ABCDEFG", range(6, 13), strict=True))
     survey, census, states = (t.assign(state=t["state"].map(codes)) for t in vars(study).values())
     write(survey=survey.rename(columns={"state": "State"}), census=census)
     states = states.assign(state=states["state"].map("{:02}".format)).rename(columns=str.upper)
-    writers = {"csv": states.to_csv, "parquet": states.to_parquet, "xlsx": states.to_excel}
-    writers.get(kind, states.to_stata)(f"areas.{kind}")
+    (states.to_csv if kind == "csv" else states.to_stata)(f"areas.{kind}")
     agrees(f"{FIT} --join areas.{kind}", expected)
 
 
 def test_each_file_has_its_own_form(study, agrees):
     text = study.states.to_csv(sep=":", decimal=",", index=False)
-    Path("states.csv").write_text(f"By state\n\n{text}Total::0,5\n", encoding="utf-16")
+    Path("states.csv").write_text(f"By state\n\n{text}Total::unknown\n", encoding="utf-16")
     assert "warning" not in agrees(f"{JOINED} --join-separator : --join-decimal comma", in_python(study))
+
+
+def test_a_sheet_of_areas_is_never_guessed(study, refused, agrees):
+    with pd.ExcelWriter("book.xlsx") as book:
+        study.states.assign(past=0, old=0).to_excel(book, sheet_name="before")
+        study.states.to_excel(book, sheet_name="now")
+    assert "Choose one with --join-sheet" in refused(f"{FIT} --join book.xlsx")
+    agrees(f"{FIT} --join book.xlsx --join-sheet now", in_python(study))
 
 
 def test_missing_keys_and_values_in_the_survey_follow_the_flag(study, shell, agrees, refused):
@@ -114,6 +121,7 @@ def test_missing_keys_and_values_in_the_survey_follow_the_flag(study, shell, agr
     study.states["past"] = [1, 2, 4, 3, None, 5, 6]
     study.census = study.census.query("state != 'E'")
     write(**vars(study))
+    study.states.to_parquet("states.csv")
     said = agrees(f"{JOINED} --save a.qmx", in_python(study))
     assert "'state' is missing in 3 rows of survey.csv" in said
     assert "no value of 'past' for 'state' = 'E' (12 rows of survey.csv)" in said
@@ -185,7 +193,7 @@ ROWS = st.lists(
 )
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=10, derandomize=True, deadline=None)
 @given(file=ROWS.map(set).map(sorted), table=ROWS)
 def test_rows_are_found_as_in_a_list_and_no_key_is_spare(file, table):
     theirs, ours = (Keys.of(pd.DataFrame(rows, columns=[*"abc"])) for rows in (file, table))

@@ -20,10 +20,11 @@ def in_python(study, structure, **priors):
 
 
 def test_pairs_give_bym2_with_the_islands_of_both_tables(study, shell, agrees):
-    Path("map.csv").write_text(PAIRS)
+    Path("map.csv").write_text(PAIRS.replace("\n", ",km\n"))
     command = f"{FIT} --neighbours map.csv --prior 'rho(1|state)=Beta(2, 3)' --save a.qmx"
     said = agrees(command, in_python(study, qm.BYM2(LISTS), rho=qm.Beta(2, 3)))
-    assert "lacks 2 areas of 'state': 'E', 'F'" in said
+    assert "lacks 2 areas of 'state': 'E', 'F'" in said and "Left out: 'km'" in said
+    assert "gives 1|state the structure BYM2. Its areas in no table are 'G'." in said
     assert "1|state: BYM2(7 levels, 4 pairs)" in str(qm.load("a.qmx").summary())
 
 
@@ -47,7 +48,7 @@ def test_icar_by_name_on_codes_with_other_zeros(study, agrees, in_tables, in_map
         ("(1|state)", PAIRS, "--prior '1|stat=ICAR'", "can go to 'state'"),
         ("(1|state)", PAIRS.partition("\n")[2], "", "where the columns' names belong"),
         ("(1|state)", f"{PAIRS}a,E", "", "writes an area in several ways"),
-        ("(1|state)", "x,y,z\nA,B,1", "", "has 3 columns"),
+        ("(1|state)", "x,y,z\nA,B,C", "", "has 3 columns"),
         ("old", PAIRS, "", "the formula has none"),
         ("(1|state)", PAIRS, "--save map.csv", "overwrite the input"),
     ],

@@ -94,7 +94,7 @@ def test_categories_in_columns_or_in_rows(study, shell, agrees, refused):
         ("state,yes\nA,0.5\nA,0.4", "several rows for 'state' = 'A'"),
         ("state,yes\nA,0.5\n,0.4", "row 3: 'state' is missing"),
         ("st,yes\nA,0.5\nB,0.4", "no column of census.csv to name their areas"),
-        ("state,yes,se\nA,0.5,", "se is missing"),
+        ("state,yes,se\nA,0.5,", "t.csv: se is missing"),
         ("state,yes\nA,", "has no number"),
         ("state\nA", "no column of targets"),
     ],

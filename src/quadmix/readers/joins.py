@@ -59,15 +59,9 @@ class Joined:
         return Joined(some(self.table), tuple(replace(link, file=some(link.file)) for link in self.links))
 
     def frame(self, kinds: Kinds) -> pd.DataFrame:
-        """The columns with their types, on a plain index."""
-        frame = self.table.frame(kinds)
-        for link in self.links:
-            for name, column in link.file.frame(kinds).items():
-                # NumPy's integers and booleans have no missing value.
-                widen = column.dtype.kind in "iub" and link.positions.min() < 0
-                values = (column.convert_dtypes() if widen else column).array
-                frame[name] = pd.Series(values.take(link.positions, allow_fill=True), dtype=values.dtype)
-        return frame
+        """The columns with their types, on a plain index. A row that is not joined has no say in a type."""
+        parts = [link.file.take(link.positions).frame(kinds) for link in self.links if link.file.columns]
+        return pd.concat([self.table.frame(kinds), *parts], axis=1) if parts else self.table.frame(kinds)
 
     def labels(self, names: Collection[str], kinds: Kinds) -> Keys:
         """Some columns as labels, whatever the formula makes of them."""

@@ -32,6 +32,11 @@ class Stored:
         """Some columns: by the name that each is to have, its present one."""
         return replace(self, columns={new: self.columns[old].named(new) for new, old in names.items()})
 
+    def take(self, positions: Ints) -> "Stored":
+        """Some rows, in any order and any number of times. Position -1 gives an empty row."""
+        columns = {name: column.take(positions) for name, column in self.columns.items()}
+        return replace(self, rows=self.rows[positions], columns=columns, mentions=None)
+
     def frame(self, kinds: Kinds) -> pd.DataFrame:
         """The columns with their types, on a plain index."""
         texts = {name: c.cleaned(kinds.missing) for name, c in self.columns.items() if isinstance(c, Cells)}

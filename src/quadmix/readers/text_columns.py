@@ -73,6 +73,13 @@ class Cells:
     def named(self, name: str) -> "Cells":
         return self if name == self.name else replace(self, name=name)
 
+    def take(self, positions: Ints) -> "Cells":
+        """Some rows, without the values of the others. Position -1 gives an empty cell."""
+        codes, used = pd.factorize(np.append(-1, np.append(self.codes, -1)[positions]))
+        numbers = None if self.numbers is None else np.append(self.numbers, np.nan)[positions]
+        values = [self.values[code] for code in used[1:]]
+        return replace(self, codes=codes[1:] - 1, values=values, rows=self.rows[positions], numbers=numbers)
+
     def as_cells(self) -> "Cells":
         return self
 

@@ -42,6 +42,14 @@ class Typed:
             return self
         return Typed.of(name, self.series.array, self.source, self.rows, self.value_labels)
 
+    def take(self, positions: Ints) -> "Typed":
+        """Some rows. Position -1 gives a missing value, which NumPy's integers and booleans lack."""
+        widen = self.series.dtype.kind in "iub" and positions.min() < 0
+        values = (self.series.convert_dtypes() if widen else self.series).array.take(
+            positions, allow_fill=True
+        )
+        return Typed.of(self.column.name, values, self.source, self.rows[positions], self.value_labels)
+
     def as_cells(self) -> Cells:
         """The column as a CSV file would spell it."""
         labels = self.column.labels

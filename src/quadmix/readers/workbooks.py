@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import IO, Any, NamedTuple
@@ -58,13 +58,26 @@ def read_workbook(content: Content, source: Source, wanted: Wanted) -> Stored:
             sheets = {source.sheet: sheets[source.sheet]}
         merges = {name: sheet.merges() for name, sheet in sheets.items()}
         headers = {name: _header(sheet, merges[name], wanted) for name, sheet in sheets.items()}
-        most = max(wanted.count_in(header) for _, header in headers.values())
-        best = [name for name, (_, header) in headers.items() if wanted.count_in(header) == most]
-        if len(best) > 1 and most >= len({name.casefold() for name in wanted.names}):
-            raise DataError(
-                f"{source.path} has the columns on several sheets: {best}. Choose one with {flag}."
-            )
-        return _body(sheets[best[0]], merges[best[0]], *headers[best[0]], source, wanted)
+        best = _sheet_with(wanted, {name: header for name, (_, header) in headers.items()}, source)
+        return _body(sheets[best], merges[best], *headers[best], source, wanted)
+
+
+def _sheet_with(wanted: Wanted, headers: dict[str, list[str]], source: Source) -> str:
+    """The only sheet with the needed columns; or else the nearest, whose header then shows what it lacks."""
+    needed = replace(wanted, likely=())
+    counts = {name: wanted.count_in(header) for name, header in headers.items()}
+    complete = [
+        name
+        for name, header in headers.items()
+        if needed.count_in(header) == replace(needed, renames={}).count_in(needed.names)
+        and (counts[name] or (any(header) and not any(counts.values())))
+    ]
+    if len(complete) > 1:
+        raise DataError(
+            f"{source.path} has the columns on several sheets: {complete}. Choose one with "
+            f"{source.prefix}sheet."
+        )
+    return complete[0] if complete else max(counts, key=counts.__getitem__)
 
 
 def _header(sheet: _Sheet, merges: list[_Merge], wanted: Wanted) -> tuple[int, list[str]]:

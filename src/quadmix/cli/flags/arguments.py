@@ -3,6 +3,7 @@
 import argparse
 import textwrap
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib.metadata import version
 from itertools import product
 from typing import NoReturn
@@ -27,6 +28,7 @@ class _Parser(argparse.ArgumentParser):
         raise QuadmixError(f"{message}. See {self.prog} --help.")
 
 
+@cache
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
     """The program's parser, and that of each command."""
     parser = _Parser(
@@ -241,7 +243,9 @@ def _reading(parser: argparse.ArgumentParser, first: str, *others: str) -> None:
     """The flags on a file's form. Those of the `first` file are listed, and stand for the `others`."""
     more = ", ".join(f"{prefix}encoding" for prefix in others)
     text = f"Needed only where a message asks for one. Other files have the first four as {more} and so on."
-    add = parser.add_argument_group("reading tables", textwrap.fill(text, 76)).add_argument
+    add = parser.add_argument_group(
+        "reading tables", textwrap.fill(text, 76, break_on_hyphens=False)
+    ).add_argument
     whose = "the data's" if first == "--" else "the census's"
     forms: tuple[tuple[str, Callable[[str], str], str, str], ...] = (
         ("encoding", str, "NAME", "text encoding, such as cp1251"),

@@ -7,7 +7,7 @@ the library's own signatures, so a new message or argument needs no change here.
 
 import inspect
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import fields
 from functools import cache
 
@@ -88,11 +88,13 @@ def with_renames(message: str, renames: Iterable[Rename]) -> str:
     return f"{message} (Names are as after --rename {', '.join(named)}.)"
 
 
-def own_words(arguments: Iterable[str]) -> set[str]:
+def own_words(arguments: Collection[str]) -> set[str]:
     """The paths and names in a command that could be taken for Python, such as fit.csv or a column se."""
     found = {
         word for argument in arguments for word in (argument, *re.findall(r"(?<![\w.-])[\w.]+", argument))
     }
+    flagged = {argument.partition("=")[0] for argument in arguments}
+    found |= {"se"} if "--targets" in flagged and "--se" not in flagged else set()  # a column of the targets
     return {word for word in found if re.search(r"\w\.[A-Za-z]", word) or word in _NOT_ENGLISH}
 
 

@@ -65,6 +65,12 @@ def structures(files: Files, tables: Sequence[pd.DataFrame]) -> dict[str, Struct
     for term, kind in chosen.items():
         factor = term.rpartition("|")[2]
         found[term] = kind(_lists(borders[factor], factor, factors[factor], options.neighbours))
+        areas = borders[factor].areas
+        spare = areas[matched(areas, factors[factor]) < 0]
+        files.notes.append(
+            f"{options.neighbours} gives {term} the structure {kind.__name__}."
+            + (f" Its areas in no table are {listing(spare, 5)}." if len(spare) else "")
+        )
     return found
 
 
@@ -118,14 +124,32 @@ def _of_shapes(shapes: Shapes, match: Match) -> Borders:
     return Borders(areas, shapes.count, pairs)
 
 
+def _pair_columns(table: Stored, factors: Mapping[str, pd.Index]) -> list[str]:
+    """All columns; or of more than two, those that hold a factor's labels, if just two do."""
+    if len(table.columns) > 2:
+        values = {name: pd.Index(column.as_cells().values) for name, column in table.columns.items()}
+        for labels in sorted(factors.values(), key=len, reverse=True):
+            shared = {name: int((matched(labels, own) >= 0).sum()) for name, own in values.items()}
+            names = [name for name, own in values.items() if 2 * shared[name] > min(len(own), len(labels))]
+            if len(names) == 2:
+                warn(
+                    f"The pairs of {table.source.path} are read from {listing(names)}, and all count alike. "
+                    f"Left out: {listing([name for name in values if name not in names])}."
+                )
+                return names
+    return [*table.columns]
+
+
 def _of_pairs(table: Stored, factors: Mapping[str, pd.Index], kinds: Kinds) -> Borders:
-    path, names = table.source.path, [*table.columns]
+    path, names = table.source.path, _pair_columns(table, factors)
     if len(names) != 2:
         raise DataError(
             f"{path} has {count_of(len(names), 'column')} ({listing(names)}). Give --neighbours a table of "
             "two, with a pair of neighbouring areas in each row; or GeoJSON."
         )
-    frame = replace(table, mentions=None).frame(Kinds(labels=names, missing=kinds.missing))
+    frame = replace(table.select({name: name for name in names}), mentions=None).frame(
+        Kinds(labels=names, missing=kinds.missing)
+    )
     codes, areas = pd.factorize(frame.astype(object).to_numpy().ravel())
     labels, pairs = plain(pd.Index(areas)), codes.reshape(-1, 2)
     known = {label for own in (labels, *factors.values()) for label in texts(own)}
