@@ -23,11 +23,10 @@ def calibrated(fit, census, targets, se=None):
 @pytest.mark.parametrize(
     ("text", "targets", "se"),
     [
-        ("mean\n1.5", 1.5, None),
         ("se,target\n0.1,1.5", 1.5, 0.1),
         ("State;Name;Result\nB;Beta;2,5\nA;Alpha;1\nC;Gamma;", by("state", A=1, B=2.5), None),
         ("state,past,y,se\nA,0.3,1,0\nB,0.4,2,0.2", by("state", A=1, B=2), by("state", A=0, B=0.2)),
-        ("region,target\nn,1\ns,2", by("region", n=1, s=2), None),
+        ("region,mean\nn,1\ns,2", by("region", n=1, s=2), None),
         ("region,state,result\nn,A,1\ns,D,2", by("state", A=1, D=2), None),
         (
             "state,old,target\nA,1,2\nB,1,3",
