@@ -69,5 +69,12 @@ def test_geojson_is_for_the_factor_of_its_shapes(study, squares, agrees, refused
     agrees(f"{command} --neighbours-key name", fit.poststratify(study.census, by="state", weights="n"))
 
 
+def test_a_saved_fit_takes_an_island_that_only_the_census_has(study, shell, agrees):
+    Path("map.csv").write_text(PAIRS)
+    shell(f"fit 'y ~ (1|state)' survey.csv {FIXED} --neighbours map.csv --prior state=ICAR --save a.qmx")
+    command = "poststratify a.qmx census.csv --census-weights n --by state"
+    assert "'F'" in agrees(command, in_python(study, qm.ICAR(LISTS)), tolerance=1e-3)
+
+
 def test_a_structure_needs_the_map(study, refused):
     assert "needs --neighbours" in refused(f"{FIT} --prior '1|state=BYM2'")

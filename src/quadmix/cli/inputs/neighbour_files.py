@@ -64,7 +64,8 @@ def structures(files: Files, tables: Sequence[pd.DataFrame]) -> dict[str, Struct
     found: dict[str, Structure] = {}
     for term, kind in chosen.items():
         factor = term.rpartition("|")[2]
-        found[term] = kind(_lists(borders[factor], factor, factors[factor], options.neighbours))
+        lists = _lists(borders[factor], factor, factors[factor], options.neighbours)
+        found[term] = kind(lists, _from_pairs=True)  # so that a later census may have further islands
         areas = borders[factor].areas
         spare = areas[matched(areas, factors[factor]) < 0]
         files.notes.append(
@@ -99,17 +100,11 @@ def _read(files: Files, factors: Mapping[str, pd.Index], *, named: bool) -> dict
             found[name] = _of_shapes(shapes, match_areas(shapes, labels, files.options.neighbours_key))
         except DataError as error:
             errors[name] = re.sub(r"\bkey=(')?", lambda at: f"--neighbours-key {at[1] or 'NAME'}", str(error))
-    # The factor with the most labels is the likeliest to be meant, so a doubt about its key stands.
-    largest = max(errors, key=lambda name: len(factors[name]), default=None)
-    if largest is not None and (
-        named
-        or not found
-        or (
-            "--neighbours-key" in errors[largest]
-            and all(len(factors[largest]) > len(factors[n]) for n in found)
-        )
-    ):
-        raise DataError(f"{source.path}, for {shown(largest)}: {errors[largest]}")
+    for name in sorted(errors, key=lambda name: len(factors[name]), reverse=True)[:1]:
+        # The factor with the most labels is the likeliest to be meant, so a doubt about its key stands.
+        likeliest = all(len(factors[name]) > len(factors[other]) for other in found)
+        if named or not found or (likeliest and "--neighbours-key" in errors[name]):
+            raise DataError(f"{source.path}, for {shown(name)}: {errors[name]}")
     return found
 
 
