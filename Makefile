@@ -9,6 +9,8 @@ CORES = --numprocesses auto --maxprocesses 4
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/schools.py
+	@echo
+	@$(BIN)/python examples/election88.py build/election88.html
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q $(CORES)
@@ -35,7 +37,7 @@ check-wheel: $(VENV)/.dev
 	.ci/check-wheel $(BIN)/python
 
 clean:
-	rm -rf $(VENV) $(OLDEST) dist site
+	rm -rf $(VENV) $(OLDEST) build dist site
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

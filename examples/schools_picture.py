@@ -1,4 +1,4 @@
-"""Draw the README's picture: python examples/schools_picture.py docs/images/schools.png"""
+"""Draw the manual's picture: python examples/schools_picture.py docs/images/schools.png"""
 
 import sys
 
