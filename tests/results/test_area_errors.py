@@ -10,9 +10,9 @@ from scipy.special import expit
 import quadmix as qm
 from quadmix.results.diagnostics.balancing import Table, balance
 from quadmix.results.diagnostics.influence import errors_of, pulls_of
+from quadmix.results.poststratify import area_draws
 from quadmix.results.prediction.census import read_census
 from quadmix.results.prediction.newdata import fitted_cells
-from quadmix.results.prediction.poststratify import area_draws
 from quadmix.results.prediction.simulation import Simulation
 
 SCORES = ["area_rmse", "area_diff", "area_se_diff"]

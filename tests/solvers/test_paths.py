@@ -1,15 +1,15 @@
 import pytest
 
 import quadmix as qm
-from quadmix.solvers.paths import Shape, choose_path
+from quadmix.solvers.paths import TermShape, choose_path
 
 
 def factor(name, levels, size=1):
-    return Shape(f"1|{name}", name, levels, size, levels * size, True, True)
+    return TermShape(f"1|{name}", name, levels, size, levels * size, True, True)
 
 
 def matrix(name, columns):
-    return Shape(name, name, columns, 1, columns, False, False)
+    return TermShape(name, name, columns, 1, columns, False, False)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from quadmix.arrays import Floats
 from quadmix.design.coding.contrasts import baseline_of
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.coding.operations import blaming
-from quadmix.design.frames.labels import locate_all
+from quadmix.design.frames.spellings import locate_all
 from quadmix.errors import DataError, FormulaError, refuse_values
 from quadmix.families.family import Family
 from quadmix.formula.parse import plain_name

@@ -11,7 +11,8 @@ import pandas as pd
 from quadmix.arrays import Floats
 from quadmix.design.coding.evaluation import Scope
 from quadmix.design.frames.conversion import as_series
-from quadmix.design.frames.labels import locate_all, plain
+from quadmix.design.frames.labels import plain
+from quadmix.design.frames.spellings import locate_all
 from quadmix.design.frames.used_columns import Column, Table
 from quadmix.design.outcome_categories import category_codes, outcome_name, with_baseline
 from quadmix.errors import DataError, FormulaError, refuse_values

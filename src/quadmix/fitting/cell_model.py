@@ -19,7 +19,7 @@ from quadmix.priors.resolve import ModelPriors
 from quadmix.solvers.gaussian.sparse_lead import SparseLead
 from quadmix.solvers.layout import Layout, rest_basis
 from quadmix.solvers.paths import check_copies
-from quadmix.solvers.propagation.cell_design import CellDesign, Design, LargestFactor
+from quadmix.solvers.propagation.cell_design import CellDesign, LargestFactor, PredictorDesign
 from quadmix.solvers.propagation.joint_designs import ChoiceDesign, GapDesign, members_of
 from quadmix.solvers.propagation.site_model import SiteModel
 from quadmix.solvers.propagation.sites import as_sites
@@ -39,7 +39,7 @@ class CellModel(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    design: Design
+    design: PredictorDesign
     layout: Layout
     prior: FixedPrior
 
@@ -108,7 +108,7 @@ def _with_thresholds(
     if all(isinstance(prior, Normal) for prior in priors.coefficients[:count]):
         constant -= log_chance_of_order([p for p in priors.coefficients[:count] if isinstance(p, Normal)])
     intercepts = members_of(np.broadcast_to(loadings[:, 0].argmax(axis=1), len(cells)), count)
-    design: Design = _single(problem, cells, likelihood, side_by_side([intercepts, fixed[:, 1:]]))
+    design: PredictorDesign = _single(problem, cells, likelihood, side_by_side([intercepts, fixed[:, 1:]]))
     if count > 1:
         assert isinstance(design, CellDesign)
         gaps = np.zeros((count - 1, sum(layout.widths) + len(frame)))

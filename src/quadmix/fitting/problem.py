@@ -24,7 +24,7 @@ from quadmix.priors.structures.autoregression import Autoregression
 from quadmix.priors.structures.intrinsic import Precision
 from quadmix.priors.structures.on_levels import StructuredPrior
 from quadmix.solvers.layout import Layout
-from quadmix.solvers.paths import Path, Shape, choose_path
+from quadmix.solvers.paths import Path, TermShape, choose_path
 from quadmix.solvers.reduction.equivalent_rows import EquivalentRows
 from quadmix.solvers.reduction.statistics import Recipe
 from quadmix.solvers.scales.centred_slopes import FarSlopes
@@ -97,7 +97,7 @@ class Problem:
         return tuple(number for number, term in enumerate(self.terms) if term.names[0] in given)
 
     @cached_property
-    def shapes(self) -> tuple[Shape, ...]:
+    def shapes(self) -> tuple[TermShape, ...]:
         shapes = []
         for term, indexed, prior in zip(self.terms, self.indexed, self.structures, strict=True):
             few = indexed or term.kind == "members"  # levels in a row
@@ -110,7 +110,7 @@ class Problem:
                 rank = len(term.levels) * term.size if prior is None else prior.shape[1]
                 is_sparse = few and prior is None
             shapes.append(
-                Shape(
+                TermShape(
                     name=term.names[0],
                     factor=term.factor,
                     levels=len(term.levels),

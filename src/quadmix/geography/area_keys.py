@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Bools, Ints
-from quadmix.design.frames.labels import Labels, locate_loosely, plain, texts
+from quadmix.design.frames.labels import Labels, plain, texts
+from quadmix.design.frames.spellings import locate_loosely
 from quadmix.errors import DataError, warn
 from quadmix.geography.shapes import Shapes
 from quadmix.wording import closest, count_of, listing, shown

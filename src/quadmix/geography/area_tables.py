@@ -9,7 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints
 from quadmix.design.frames.conversion import as_frame
-from quadmix.design.frames.labels import Labels, cross, locate_codes, texts, to_labels
+from quadmix.design.frames.labels import Labels, cross, texts, to_labels
+from quadmix.design.frames.spellings import locate_codes
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, QuadmixError
 from quadmix.geography.area_keys import Match, affinities, match_areas, warn_of_unmatched

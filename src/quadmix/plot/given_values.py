@@ -9,7 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Floats
 from quadmix.design.frames.conversion import as_frame
-from quadmix.design.frames.labels import near_matches, texts
+from quadmix.design.frames.labels import texts
+from quadmix.design.frames.spellings import near_matches
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import QuadmixError, warn
 from quadmix.plot.canvas import chosen_names

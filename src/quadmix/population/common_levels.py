@@ -9,7 +9,8 @@ import scipy
 
 from quadmix.arrays import Bools, Ints
 from quadmix.design.frames.conversion import as_frame, as_list, column_names
-from quadmix.design.frames.labels import Labels, locate, near_matches, plain, texts, to_labels
+from quadmix.design.frames.labels import Labels, locate, plain, texts, to_labels
+from quadmix.design.frames.spellings import near_matches
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.population.band_labels import Band, read_band
 from quadmix.population.band_partitions import Partition, common_bands

@@ -9,7 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Floats, Ints, totals
 from quadmix.design.frames.conversion import as_frame, column_names, factorize, require_columns
-from quadmix.design.frames.labels import cross, locate, near_matches, texts, warn_of_twins
+from quadmix.design.frames.labels import cross, locate, texts
+from quadmix.design.frames.spellings import near_matches, warn_of_twins
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError, QuadmixError, refuse_values, warn
 from quadmix.wording import count_of, listing, shown

@@ -14,7 +14,8 @@ import pandas as pd
 from quadmix.arrays import Bools, Floats, Ints, sum_by, totals
 from quadmix.design.frames.areas import by_keys, code_areas, with_categories
 from quadmix.design.frames.conversion import as_frame, factorize, warn_of_order
-from quadmix.design.frames.labels import Labels, compress, cross, warn_of_twins
+from quadmix.design.frames.labels import Labels, compress, cross
+from quadmix.design.frames.spellings import warn_of_twins
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import per_row
 from quadmix.errors import DataError, QuadmixError, refuse_values, warn

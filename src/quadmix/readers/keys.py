@@ -8,7 +8,8 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Ints
 from quadmix.design.frames.conversion import factorize
-from quadmix.design.frames.labels import Labels, locate, locate_loosely, near_matches, texts
+from quadmix.design.frames.labels import Labels, locate, texts
+from quadmix.design.frames.spellings import locate_loosely, near_matches
 from quadmix.wording import listing
 
 

@@ -22,10 +22,10 @@ from quadmix.results.display.summary import Summary
 from quadmix.results.effects.changes import effect
 from quadmix.results.known_totals.calibrated import Calibrated, calibrate
 from quadmix.results.known_totals.extension import Census, extend, new_column
+from quadmix.results.poststratify import poststratify, sample_poststratified
 from quadmix.results.prediction.census import read_census
 from quadmix.results.prediction.draw_tables import sample
 from quadmix.results.prediction.newdata import Groups, fitted_cells
-from quadmix.results.prediction.poststratify import poststratify, sample_poststratified
 from quadmix.results.prediction.predict import predict, sample_predictions, to_predict
 from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners

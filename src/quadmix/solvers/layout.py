@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from quadmix.arrays import Floats, Ints, Matrix
-from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.paths import Path, TermShape
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Layout:
     basis @ (the solver's), and a rotated lead has a further rotation between the two.
     """
 
-    shapes: tuple[Shape, ...]
+    shapes: tuple[TermShape, ...]
     path: Path
     bases: tuple[Floats | None, ...]  # for each term (levels, rank)
     rotation: Floats | None  # (the lead's rank, J) with orthonormal columns; the data see nothing outside it
@@ -61,7 +61,7 @@ class Layout:
 
 
 def rest_basis(
-    shapes: tuple[Shape, ...], path: Path, bases: tuple[Floats | None, ...], others: int
+    shapes: tuple[TermShape, ...], path: Path, bases: tuple[Floats | None, ...], others: int
 ) -> Matrix | None:
     """The block diagonal basis of the rest's columns and `others` more; None if it is the identity."""
     if all(bases[term] is None for term in path.rest):

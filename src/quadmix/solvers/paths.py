@@ -26,7 +26,7 @@ METHODS = ("one-group", "mixed-effects", "small-k1", "two-group", "varying-slope
 
 
 @dataclass(frozen=True)
-class Shape:
+class TermShape:
     """What the choice needs to know of a group term."""
 
     name: str
@@ -62,7 +62,7 @@ class Path:
 
 
 def choose_path(
-    shapes: tuple[Shape, ...],
+    shapes: tuple[TermShape, ...],
     rows: int,
     fixed: int,
     method: str = "auto",
@@ -79,8 +79,8 @@ def choose_path(
 
     Examples
     --------
-    >>> small = Shape("1|a", "a", 12, 1, 12, True, True)
-    >>> large = Shape("1|b", "b", 20_000, 1, 20_000, True, True)
+    >>> small = TermShape("1|a", "a", 12, 1, 12, True, True)
+    >>> large = TermShape("1|b", "b", 20_000, 1, 20_000, True, True)
     >>> choose_path((small, large), rows=200_000, fixed=1).method
     'small-k1'
     """
@@ -121,7 +121,7 @@ def choose_path(
 
 
 def check_copies(
-    path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int, scales: int, copies: int
+    path: Path, shapes: tuple[TermShape, ...], rows: int, fixed: int, scales: int, copies: int
 ) -> None:
     """Refuse a model that is past the limits once each category has its copy of the coefficients."""
     _check_scales(scales, " The categories can also share their scales.")
@@ -152,7 +152,7 @@ def _listed(methods: tuple[str, ...]) -> str:
     return ", ".join(map(repr, methods))
 
 
-def _possible(shapes: tuple[Shape, ...], fixed: int, reweighted: bool) -> list[Path]:
+def _possible(shapes: tuple[TermShape, ...], fixed: int, reweighted: bool) -> list[Path]:
     """If rows are `reweighted` from node to node, as sites are, no one rotation serves them."""
     terms = range(len(shapes))
 
@@ -199,16 +199,16 @@ def _possible(shapes: tuple[Shape, ...], fixed: int, reweighted: bool) -> list[P
     return [replace(path, sparse=True) for path in paths] if reweighted else paths
 
 
-def _sparse_path(shapes: tuple[Shape, ...], lead: tuple[int, ...]) -> Path:
+def _sparse_path(shapes: tuple[TermShape, ...], lead: tuple[int, ...]) -> Path:
     rest = tuple(term for term in range(len(shapes)) if term not in lead)
     return Path("multi-group", lead, rest, rotated=False, spectral=False, sparse=True)
 
 
-def _columns(terms: tuple[int, ...], shapes: tuple[Shape, ...]) -> int:
+def _columns(terms: tuple[int, ...], shapes: tuple[TermShape, ...]) -> int:
     return sum(shapes[term].rank for term in terms)
 
 
-def _is_slow(path: Path, shapes: tuple[Shape, ...]) -> bool:
+def _is_slow(path: Path, shapes: tuple[TermShape, ...]) -> bool:
     """Whether the path treats as dense many columns that could be sparse."""
     rest, lead = (
         _columns(tuple(t for t in part if shapes[t].sparse), shapes) for part in (path.rest, path.lead)
@@ -217,7 +217,7 @@ def _is_slow(path: Path, shapes: tuple[Shape, ...]) -> bool:
     return rest > (_FEW_SPECTRAL if spectral else _FEW_COLUMNS) or (path.rotated and lead > _FEW_ROTATED)
 
 
-def _sparse_lead(shapes: tuple[Shape, ...], reweighted: bool) -> tuple[int, ...]:
+def _sparse_lead(shapes: tuple[TermShape, ...], reweighted: bool) -> tuple[int, ...]:
     """Every term that can be sparse, but for a few small ones in a model that is integrated on a lattice."""
     lead = sorted(
         (term for term, shape in enumerate(shapes) if shape.sparse),
@@ -230,7 +230,7 @@ def _sparse_lead(shapes: tuple[Shape, ...], reweighted: bool) -> tuple[int, ...]
     return tuple(sorted(term for place, term in enumerate(lead) if place >= small or shapes[term].rho))
 
 
-def _excess(path: Path, shapes: tuple[Shape, ...], rows: int, fixed: int, parts: int = 1) -> str:
+def _excess(path: Path, shapes: tuple[TermShape, ...], rows: int, fixed: int, parts: int = 1) -> str:
     """Why the model is too large for the path; empty if it is not."""
     columns = fixed + sum(shapes[term].levels * shapes[term].size for term in path.rest)
     if columns > MOST_DENSE and not path.rest:

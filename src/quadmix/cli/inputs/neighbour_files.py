@@ -12,7 +12,8 @@ from quadmix.arrays import Ints
 from quadmix.cli.flags.prior_flags import spatial_priors
 from quadmix.cli.inputs.given_files import Files, every_column
 from quadmix.design.frames.conversion import factorize
-from quadmix.design.frames.labels import near_matches, plain, texts
+from quadmix.design.frames.labels import plain, texts
+from quadmix.design.frames.spellings import near_matches
 from quadmix.disk import reading
 from quadmix.errors import DataError, PriorError, warn
 from quadmix.formula.expressions import parse_expression

@@ -9,7 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.coding.encoder import Encoder
-from quadmix.design.frames.labels import Labels, refuse_new
+from quadmix.design.frames.labels import Labels
+from quadmix.design.frames.spellings import refuse_new
 from quadmix.errors import DataError, warn
 from quadmix.formula.parse import plain_name
 from quadmix.readers.joins import Joined, shared_columns

@@ -21,7 +21,8 @@ from quadmix.design.coding.operations import (
     defined,
 )
 from quadmix.design.coding.relabelling import relabel
-from quadmix.design.frames.labels import Labels, cross, locate_all, plain, to_labels
+from quadmix.design.frames.labels import Labels, cross, plain, to_labels
+from quadmix.design.frames.spellings import locate_all
 from quadmix.design.frames.used_columns import Column, Table
 from quadmix.errors import DataError, FormulaError
 from quadmix.formula.expressions import (

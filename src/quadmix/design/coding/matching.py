@@ -7,18 +7,8 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.frames.labels import (
-    Labels,
-    joined,
-    locate,
-    locate_all,
-    locate_codes,
-    near_matches,
-    plain,
-    refuse_new,
-    texts,
-    unpadded,
-)
+from quadmix.design.frames.labels import Labels, joined, locate, plain, texts
+from quadmix.design.frames.spellings import locate_all, locate_codes, near_matches, refuse_new, unpadded
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.rows import Term
 from quadmix.errors import DataError, warn

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from quadmix.arrays import Bools, Floats, Ints, Matrix
 from quadmix.design.coding.evaluation import Scope
-from quadmix.design.frames.labels import Labels, Levels, locate, near_matches, plain, texts, united
+from quadmix.design.frames.labels import Labels, Levels, locate, plain, texts, united
+from quadmix.design.frames.spellings import near_matches
 from quadmix.design.frames.used_columns import Table
 from quadmix.errors import DataError, refuse_values
 from quadmix.formula.parse import columns_of, plain_name

@@ -8,7 +8,8 @@ import pandas as pd
 
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.findings import Findings
-from quadmix.design.frames.labels import Levels, near_matches, warn_of_twins
+from quadmix.design.frames.labels import Levels
+from quadmix.design.frames.spellings import near_matches, warn_of_twins
 from quadmix.design.frames.used_columns import not_numbers, refuse_misread_text
 from quadmix.design.repeated_rows import distinct_rows
 from quadmix.design.response import RowReport, describe_missing

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
-from quadmix.design.frames.labels import locate_codes, near_matches, plain
+from quadmix.design.frames.labels import plain
+from quadmix.design.frames.spellings import locate_codes, near_matches
 from quadmix.design.rows import Term
 from quadmix.errors import PriorError, warn
 from quadmix.priors.structures import bases, intrinsic, structure_input

@@ -35,13 +35,13 @@ from quadmix.results.diagnostics.balancing import Table, balance
 from quadmix.results.diagnostics.influence import Errors, errors_of, powers_of, pulls_of
 from quadmix.results.diagnostics.row_areas import areas_of_rows
 from quadmix.results.estimates import MAX_DRAWN_NUMBERS
+from quadmix.results.poststratify import area_draws
 from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus, read_census
 from quadmix.results.prediction.draw_tables import category_axis, trials_of
 from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.prediction.outcome_scale import scale_of
-from quadmix.results.prediction.poststratify import area_draws
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 from quadmix.wording import closest, count_of, listing, shown

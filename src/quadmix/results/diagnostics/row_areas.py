@@ -9,7 +9,8 @@ import pandas as pd
 from quadmix.arrays import Ints
 from quadmix.design.frames.conversion import as_frame, column_names, factorize
 from quadmix.design.frames.held_columns import held_frame
-from quadmix.design.frames.labels import Labels, locate, near_matches
+from quadmix.design.frames.labels import Labels, locate
+from quadmix.design.frames.spellings import near_matches
 from quadmix.errors import DataError, warn
 from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.record import Record

@@ -21,12 +21,12 @@ from quadmix.results.known_totals.linear_shifts import LinearShifts
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
 from quadmix.results.known_totals.shifted_estimates import calibrated_areas, calibrated_rows, shift_estimates
 from quadmix.results.known_totals.targets import read_targets
+from quadmix.results.poststratify import poststratify, sample_poststratified
 from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import COUNT_NAMES, CodedCensus, read_census
 from quadmix.results.prediction.newdata import Groups, NewData, kept_factors
 from quadmix.results.prediction.outcome_scale import scale_of
-from quadmix.results.prediction.poststratify import poststratify, sample_poststratified
 from quadmix.results.prediction.predict import predict, to_predict
 from quadmix.results.prediction.simulation import Seed
 from quadmix.results.prediction.winners import Winners, winners

@@ -26,9 +26,9 @@ from quadmix.results.estimates import MAX_DRAWN_NUMBERS, cuts
 from quadmix.results.known_totals.census_margins import CensusMargins, some_areas
 from quadmix.results.known_totals.shifted_cells import Calibration, target_errors, to_shift
 from quadmix.results.known_totals.windows import Replay
+from quadmix.results.poststratify import area_estimates
 from quadmix.results.prediction.adjustments import MOST_IN_DOUBLE
 from quadmix.results.prediction.census import CodedCensus
-from quadmix.results.prediction.poststratify import area_estimates
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.threads import in_parallel, worth_threads
 

@@ -10,10 +10,10 @@ from quadmix.results.estimates import estimates_of_draws, known_estimates
 from quadmix.results.known_totals.census_margins import some_areas
 from quadmix.results.known_totals.linear_shifts import LinearShifts
 from quadmix.results.known_totals.shifted_cells import Calibration, CellShifts
+from quadmix.results.poststratify import area_draws, area_estimates
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus
 from quadmix.results.prediction.draw_tables import outcome_draws
-from quadmix.results.prediction.poststratify import area_draws, area_estimates
 from quadmix.results.prediction.predict import drawn_estimates, row_estimates
 from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from quadmix.design.frames.conversion import as_frame
-from quadmix.design.frames.labels import locate, near_advice, plain, texts
+from quadmix.design.frames.labels import locate, plain, texts
+from quadmix.design.frames.spellings import near_advice
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import DataError
 from quadmix.wording import listing, shown

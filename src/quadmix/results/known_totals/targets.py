@@ -9,7 +9,8 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints
 from quadmix.design.frames.conversion import as_frame, column_names, factorize
-from quadmix.design.frames.labels import cross, locate, near_matches
+from quadmix.design.frames.labels import cross, locate
+from quadmix.design.frames.spellings import near_matches
 from quadmix.errors import DataError, warn
 from quadmix.families.family import Family
 from quadmix.results.known_totals.target_input import as_target_table, is_number, keys_of

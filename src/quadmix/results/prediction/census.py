@@ -11,7 +11,8 @@ from quadmix.design.coding.encoder import Encoder
 from quadmix.design.coding.matching import no_match
 from quadmix.design.frames.areas import By, by_keys, code_areas
 from quadmix.design.frames.conversion import as_frame, column_names, factorize, index_names, is_reordered
-from quadmix.design.frames.labels import locate, warn_of_twins
+from quadmix.design.frames.labels import locate
+from quadmix.design.frames.spellings import warn_of_twins
 from quadmix.design.frames.used_columns import Column
 from quadmix.design.response import per_row
 from quadmix.design.rows import Indexed

@@ -10,7 +10,8 @@ import pandas as pd
 from quadmix.arrays import Floats, Ints, totals
 from quadmix.design.frames.areas import code_areas
 from quadmix.design.frames.conversion import as_frame, column_names, factorize
-from quadmix.design.frames.labels import Labels, locate_loosely, plain, texts
+from quadmix.design.frames.labels import Labels, plain, texts
+from quadmix.design.frames.spellings import locate_loosely
 from quadmix.design.rows import Rows
 from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
 from quadmix.results.display.digits import number_as_text

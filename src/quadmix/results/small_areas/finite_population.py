@@ -13,7 +13,8 @@ import pandas as pd
 
 from quadmix.arrays import Bools, Floats, Ints, totals
 from quadmix.design.frames.conversion import as_frame, factorize
-from quadmix.design.frames.labels import locate, near_advice
+from quadmix.design.frames.labels import locate
+from quadmix.design.frames.spellings import near_advice
 from quadmix.design.rows import Indexed, Rows, recoded
 from quadmix.errors import DataError, warn
 from quadmix.posterior.interface import Combinations

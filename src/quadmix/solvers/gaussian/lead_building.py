@@ -8,7 +8,7 @@ from quadmix.linalg.dense_or_sparse import dense, is_sparse
 from quadmix.solvers.gaussian.block_lead import BlockLead
 from quadmix.solvers.gaussian.sparse_lead import SparseLead, WeightedLead
 from quadmix.solvers.layout import rest_basis
-from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.paths import Path, TermShape
 from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.level_projection import Projection, rotated
 from quadmix.solvers.sparse.lead_prior import SparseStructure, lead_prior
@@ -16,7 +16,7 @@ from quadmix.solvers.sparse.lead_prior import SparseStructure, lead_prior
 
 def sparse_lead(
     products: CrossProducts,
-    shapes: tuple[Shape, ...],
+    shapes: tuple[TermShape, ...],
     path: Path,
     bases: tuple[Floats | None, ...],
     precisions: tuple[SparseStructure | None, ...],
@@ -48,7 +48,7 @@ def sparse_lead(
 def block_lead(
     projection: Projection,
     mix: Floats | None,
-    shapes: tuple[Shape, ...],
+    shapes: tuple[TermShape, ...],
     path: Path,
     bases: tuple[Floats | None, ...],
 ) -> tuple[BlockLead, Floats | None]:

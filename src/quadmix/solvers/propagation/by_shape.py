@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from quadmix.arrays import Floats
-from quadmix.solvers.propagation.cell_design import Design, SiteProducts
+from quadmix.solvers.propagation.cell_design import PredictorDesign, SiteProducts
 from quadmix.solvers.propagation.matching.tilted import smooth_tilt, updated
 from quadmix.solvers.propagation.sites import Sites
 
@@ -18,7 +18,7 @@ _KEPT = 10_000_000  # numbers: 80 MB
 
 @dataclass(frozen=True)
 class SitesByShape:
-    cells: Design
+    cells: PredictorDesign
     sites: Sites  # (cells, 1) at the mode
     mean: Floats  # (cells, 1) of the marginals there
     sd: Floats

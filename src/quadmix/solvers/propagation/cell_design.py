@@ -23,7 +23,7 @@ _DENSE_SHARE = 0.15
 class SiteProducts(NamedTuple):
     """The sites' product is exp(−xᵀ A x / 2) in x = (u, β, 1). These are the parts of A at N nodes."""
 
-    lead: Floats  # (pairs, N) at `Design.pairs`
+    lead: Floats  # (pairs, N) at `PredictorDesign.pairs`
     cross: Floats  # (n, K + 1, N)
     others: Floats  # (N, K + 1, K + 1)
 
@@ -47,7 +47,7 @@ class LargestFactor:
         )
 
 
-class Design(Protocol):
+class PredictorDesign(Protocol):
     """How the cells' predictors follow from the lead's n effects u and the K other coefficients β.
 
     Arrays by cell have the axes of its predictors first, if it has several.
@@ -92,7 +92,7 @@ class Design(Protocol):
 
 @dataclass(frozen=True)
 class CellDesign:
-    """A `Design` in which cell i has the one predictor lead[i] · u + columns[i] · basis · (β, 1)."""
+    """A `PredictorDesign` in which cell i has the one predictor lead[i] · u + columns[i] · basis · (β, 1)."""
 
     likelihood: Likelihood
     lead: Matrix  # (cells, n) CSR

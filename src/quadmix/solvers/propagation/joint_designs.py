@@ -36,7 +36,7 @@ class _Joint:
 
 @dataclass(frozen=True)
 class GapDesign(_Joint):
-    """A `Design`. Each cell's second predictor is one of G sums of the last fixed effects, or nothing."""
+    """A `PredictorDesign` whose second predictor is one of G sums of the last fixed effects, or nothing."""
 
     members: Matrix  # (cells, G) CSR: which sum, if any
     gaps: Floats  # (G, K + 1) the sums
@@ -90,7 +90,7 @@ class GapDesign(_Joint):
 
 @dataclass(frozen=True)
 class ChoiceDesign(_Joint):
-    """A `Design`. Each of K categories has its own coefficients on the same columns.
+    """A `PredictorDesign`. Each of K categories has its own coefficients on the same columns.
 
     A cell's D = K − 1 predictors are the others' less the first's. The lead holds one category after another,
     and so does the rest. Then come the fixed effects of all but the first, which are differences from it.

@@ -14,7 +14,7 @@ from quadmix.arrays import Floats, Ints
 from quadmix.linalg.stacks import CACHED, cholesky, dense_cost, diagonals, nodes_first, solve_upper
 from quadmix.progress import batches
 from quadmix.solvers.paths import Path
-from quadmix.solvers.propagation.cell_design import Design, SiteProducts
+from quadmix.solvers.propagation.cell_design import PredictorDesign, SiteProducts
 from quadmix.solvers.scaled_system import natural_root, scaled_system, times_root
 from quadmix.solvers.sparse.lead_prior import LeadPrior
 from quadmix.solvers.sparse.sparse_effects import SparseEffects
@@ -39,7 +39,7 @@ class Solved(NamedTuple):
 
 @dataclass(frozen=True)
 class SiteModel:
-    cells: Design
+    cells: PredictorDesign
     lead_prior: LeadPrior
     path: Path
     widths: tuple[int, ...]  # the columns of each term of the rest
@@ -83,7 +83,7 @@ class SiteModel:
         return Solved(_log_mass(lead, sums, lower, white[:, 0]), beta, root, lead)
 
     def marginals(self, solved: Solved) -> tuple[Floats, Floats]:
-        """The means of the cells' predictors, and their `Design.spreads`.
+        """The means of the cells' predictors, and their `PredictorDesign.spreads`.
 
         With G the lead's loadings on β and V the covariance of β, the lead's is Σ + G V Gᵀ.
         """

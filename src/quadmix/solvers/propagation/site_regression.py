@@ -9,14 +9,14 @@ import numpy as np
 from quadmix.arrays import Bools, Floats
 from quadmix.integration.density_regression import additive_features
 from quadmix.solvers.conditional import FittedSites
-from quadmix.solvers.propagation.cell_design import Design, SiteProducts
+from quadmix.solvers.propagation.cell_design import PredictorDesign, SiteProducts
 from quadmix.solvers.propagation.sites import as_sites, triangle_places
 
 
 class SiteRegression:
     """Fitted to the `sites` at the `anchors` (m, d). `positive` (d,) marks the log scales."""
 
-    def __init__(self, cells: Design, anchors: Floats, positive: Bools, sites: FittedSites) -> None:
+    def __init__(self, cells: PredictorDesign, anchors: Floats, positive: Bools, sites: FittedSites) -> None:
         self._box, self._features = (anchors.min(0), anchors.max(0)), additive_features(anchors, positive)
         design = self._features(anchors)
         solver = np.linalg.pinv(design, 1e-9).astype(np.float64)

@@ -9,7 +9,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Ints, Matrix
 from quadmix.linalg.dense_or_sparse import dense
 from quadmix.linalg.stacks import triangle
-from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.paths import Path, TermShape
 from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.level_projection import Projection, project, rotated
 from quadmix.solvers.reduction.statistics import Statistics
@@ -44,7 +44,12 @@ class EquivalentRows:
 
     @classmethod
     def of(
-        cls, statistics: Statistics, mix: Floats | None, frame: Floats, shapes: tuple[Shape, ...], path: Path
+        cls,
+        statistics: Statistics,
+        mix: Floats | None,
+        frame: Floats,
+        shapes: tuple[TermShape, ...],
+        path: Path,
     ) -> "EquivalentRows":
         """Restate a path's statistics: each level's [R_j, M_j] gives q `rows`, and W gives `products`.
 
@@ -76,7 +81,7 @@ class EquivalentRows:
             statistics.log_precision,
         )
 
-    def sums(self, shapes: tuple[Shape, ...], path: Path) -> Sums:
+    def sums(self, shapes: tuple[TermShape, ...], path: Path) -> Sums:
         """The statistics for `path` on the working columns, by reducing `rows` as if they were data.
 
         `products` is added to the scatter within levels, so a lead on one factor must have no part in it.
@@ -123,7 +128,7 @@ def _split(products: Matrix, lead: Ints, others: Ints) -> CrossProducts:
     return CrossProducts(on_lead[lead], on_others[lead], on_others[others])
 
 
-def _places(shapes: tuple[Shape, ...], path: Path, fixed: int) -> tuple[Ints, Ints]:
+def _places(shapes: tuple[TermShape, ...], path: Path, fixed: int) -> tuple[Ints, Ints]:
     """Indices into v: (q, J) of the lead's effects, and (k + fixed,) of the rest's and the fixed columns."""
     starts = np.cumsum([0, *(shape.width for shape in shapes), fixed])
     spans = [np.arange(start, stop) for start, stop in pairwise(starts)]

@@ -13,7 +13,7 @@ from quadmix.linalg.dense_or_sparse import (
     scale_rows,
 )
 from quadmix.progress import batches
-from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.paths import Path, TermShape
 from quadmix.solvers.reduction.cross_products import CrossProducts
 from quadmix.solvers.reduction.level_projection import (
     Projection,
@@ -32,7 +32,7 @@ _CHUNK = 16_000_000  # numbers of the dense columns at a time: 128 MB
 class Recipe:
     """How to reduce rows. The dense columns are [1, X − centre, y − centre], times `mix` if there is one."""
 
-    shapes: tuple[Shape, ...]
+    shapes: tuple[TermShape, ...]
     path: Path
     centre: Floats  # (p + 1,)
     mix: Floats | None = None
@@ -195,7 +195,7 @@ def _reduce(rows: Rows, recipe: Recipe) -> Statistics:
     return Statistics(projection, count, log_precision, plain, spreads, binary)
 
 
-def _spread(group: Indexed | Matrix, shape: Shape, frequencies: Floats | None, count: float) -> Spread:
+def _spread(group: Indexed | Matrix, shape: TermShape, frequencies: Floats | None, count: float) -> Spread:
     """The mean and centred sum of squares of each of a term's effect columns.
 
     A matrix counts as one column of mean zero, whose variance is the mean square of its nonzero entries.

@@ -6,7 +6,7 @@ from scipy import sparse
 from quadmix.arrays import Floats, Matrix
 from quadmix.design.rows import Indexed, Rows
 from quadmix.linalg.dense_or_sparse import in_blocks, is_sparse, side_by_side
-from quadmix.solvers.paths import Shape
+from quadmix.solvers.paths import TermShape
 
 
 def term_matrix(group: Indexed | Matrix, levels: int) -> Matrix:
@@ -17,7 +17,7 @@ def term_matrix(group: Indexed | Matrix, levels: int) -> Matrix:
     return in_blocks(values, group.codes, levels)
 
 
-def side_by_side_terms(rows: Rows, terms: tuple[int, ...], shapes: tuple[Shape, ...]) -> Matrix:
+def side_by_side_terms(rows: Rows, terms: tuple[int, ...], shapes: tuple[TermShape, ...]) -> Matrix:
     """The matrices of some terms, one after another, with columns of zeros for hidden effects."""
     matrices = []
     for term in terms:

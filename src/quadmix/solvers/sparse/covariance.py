@@ -19,7 +19,7 @@ from quadmix.linalg.stacks import nodes_first
 
 
 @dataclass(frozen=True)
-class Covariance:
+class SelectedCovariance:
     """The covariance over σ² at N nodes, as S Sᵀ. Vectors are (n, any, N)."""
 
     factor: Factor
@@ -28,10 +28,10 @@ class Covariance:
     log_determinant: Floats  # (N,) of the precision, less that of the prior's
     loss: Floats  # (N,) how many times the rounding error has been magnified
 
-    def take(self, nodes: slice | Ints) -> "Covariance":
+    def take(self, nodes: slice | Ints) -> "SelectedCovariance":
         """Some of the nodes."""
         parts = (self.directions, self.change, self.log_determinant, self.loss)
-        return Covariance(self.factor.take(nodes), *(part[nodes] for part in parts))
+        return SelectedCovariance(self.factor.take(nodes), *(part[nodes] for part in parts))
 
     def whiten(self, loads: Floats) -> Floats:
         """Sᵀ loads: its cross-products are the covariances of those combinations of the effects."""

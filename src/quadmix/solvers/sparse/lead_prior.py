@@ -1,4 +1,4 @@
-"""The prior precision of a sparse lead's effects. Added to the data's, it gives their `Covariance`."""
+"""The prior precision of a sparse lead's effects. Added to the data's, it gives their covariance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +13,9 @@ from quadmix.linalg.fronts import Fronts
 from quadmix.linalg.stacks import EPS, diagonals, invert_upper, nodes_first
 from quadmix.priors.structures.autoregression import Autoregression, Steps
 from quadmix.priors.structures.intrinsic import Precision
-from quadmix.solvers.paths import Path, Shape
+from quadmix.solvers.paths import Path, TermShape
 from quadmix.solvers.sparse.autoregressive_prior import AutoregressivePrior
-from quadmix.solvers.sparse.covariance import Covariance
+from quadmix.solvers.sparse.covariance import SelectedCovariance
 
 SparseStructure: TypeAlias = Precision | Autoregression
 Kind = TypeVar("Kind", bound=SparseStructure, covariant=True)
@@ -127,7 +127,7 @@ class LeadPrior:
             regressed.add_times(steps, effects, product)
         return product
 
-    def covariance(self, store: Floats, roots: list[Floats]) -> Covariance:
+    def covariance(self, store: Floats, roots: list[Floats]) -> SelectedCovariance:
         """Add the prior to the (entries + 1, N) store of the data's cross-products, and factorise it.
 
         `roots` has each term's (N, q, q) lower triangular Λ, the root of its covariance over σ²; or
@@ -162,7 +162,7 @@ class LeadPrior:
         )
         log_determinant += factor.log_determinant
         if not self._structured:
-            return Covariance(
+            return SelectedCovariance(
                 factor, np.zeros((count, size, 0)), np.zeros((count, 0)), log_determinant, factor.loss
             )
 
@@ -194,12 +194,12 @@ class LeadPrior:
         change, turn = np.linalg.eigh(-turned / values[:, None] @ turned.swapaxes(1, 2))
         change[:, : np.count_nonzero(variances[0] == 0)] = -1.0
         log_determinant += np.log(np.abs(values) * units**2).sum(axis=1)
-        return Covariance(factor, directions @ turn, change.clip(min=-1.0), log_determinant, loss)
+        return SelectedCovariance(factor, directions @ turn, change.clip(min=-1.0), log_determinant, loss)
 
 
 def lead_prior(
     pattern: Matrix,
-    shapes: tuple[Shape, ...],
+    shapes: tuple[TermShape, ...],
     path: Path,
     precisions: tuple[SparseStructure | None, ...],
     sides: int,

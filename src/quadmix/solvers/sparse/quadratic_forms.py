@@ -13,7 +13,7 @@ from quadmix.linalg.dense_or_sparse import row_products
 from quadmix.linalg.fronts import Fronts
 from quadmix.linalg.stacks import BLOCK
 from quadmix.progress import batches
-from quadmix.solvers.sparse.covariance import Covariance
+from quadmix.solvers.sparse.covariance import SelectedCovariance
 
 # A combination of more effects than this hardly ever lies within one front, and its pairs are many.
 _LONGEST_ROW = 64
@@ -75,7 +75,7 @@ class Variances:
         self._short, self._solved = short, np.flatnonzero(lacking)
         self._blocks = BlockCovariances(matrix[self._solved], 1, fronts) if lacking.any() else None
 
-    def at(self, covariance: Covariance) -> Floats:
+    def at(self, covariance: SelectedCovariance) -> Floats:
         """(N, m)."""
         variances = np.empty((self._count, len(covariance.loss)))
         if len(self._solved) < self._count:
@@ -105,7 +105,7 @@ class BlockCovariances:
         members = (np.ones(fronts.size), (self._components, np.arange(fronts.size)))
         self._sums: Matrix = sparse.csr_array(members, shape=(count, fronts.size))
 
-    def at(self, covariance: Covariance) -> Floats:
+    def at(self, covariance: SelectedCovariance) -> Floats:
         """(N, blocks, size, size)."""
         (effects, sides), size, count = self._packed.shape, self._size, len(covariance.loss)
         found = np.zeros((self._blocks, size, size, count))

@@ -17,7 +17,7 @@ from quadmix.linalg.dense_or_sparse import dense
 from quadmix.linalg.stacks import BLOCK, EPS, nodes_first
 from quadmix.progress import batches
 from quadmix.solvers.loads import Loads
-from quadmix.solvers.sparse.covariance import Covariance
+from quadmix.solvers.sparse.covariance import SelectedCovariance
 from quadmix.solvers.sparse.quadratic_forms import BlockCovariances, Variances
 
 _FEW_EFFECTS = 100  # up to which a dense product beats a sparse one and its transposition
@@ -28,12 +28,12 @@ _MOST_REFINEMENTS = 5
 class SparseEffects:
     """See `LeadEffects`. The n effects count as n levels of one effect."""
 
-    covariance: Covariance
+    covariance: SelectedCovariance
     white: Floats  # (N, n, K + 1) Sᵀ B
     unrefined: Floats | None = None  # Sᵀ B, where `white` has been refined
 
     @classmethod
-    def of(cls, covariance: Covariance, cross: Floats) -> "SparseEffects":
+    def of(cls, covariance: SelectedCovariance, cross: Floats) -> "SparseEffects":
         """From B: (n, K + 1, 1 or N)."""
         return cls(covariance, nodes_first(covariance.whiten(cross)))
 

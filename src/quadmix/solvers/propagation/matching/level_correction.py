@@ -12,7 +12,7 @@ from quadmix.families.likelihood import JointLikelihood, Likelihood
 from quadmix.linalg.blocks import apply, block_product, block_roots, invert_blocks, whitened
 from quadmix.linalg.stacks import CACHED, block_diagonal, triangle
 from quadmix.progress import batches
-from quadmix.solvers.propagation.cell_design import Design, LargestFactor
+from quadmix.solvers.propagation.cell_design import LargestFactor, PredictorDesign
 from quadmix.solvers.propagation.matching.cubature import hermite_rule, monomials, normal_rule
 from quadmix.solvers.propagation.matching.joint_tilted import Points, tiers_of
 from quadmix.solvers.propagation.matching.tilted import log_ratio
@@ -26,7 +26,7 @@ _BATCH = 150_000  # points times cells
 _LEAST_RATIO = 1e-4  # at a far node, where taking out the quadratic can leave a ratio negative
 
 
-def can_correct(cells: Design) -> bool:
+def can_correct(cells: PredictorDesign) -> bool:
     """Whether some level has several cells, and few enough effects to integrate over."""
     factor, most = cells.largest_factor, max(_NODES_BY_SIZE) if cells.dimension == 1 else _MOST_JOINT_EFFECTS
     return factor is not None and len(factor.effects) <= most and bool(np.bincount(factor.codes).max() > 1)
