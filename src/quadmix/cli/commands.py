@@ -12,7 +12,6 @@ from quadmix.cli.inputs import model_tables
 from quadmix.cli.inputs.given_files import Files
 from quadmix.cli.inputs.model_tables import BY_ROW, Population
 from quadmix.cli.inputs.neighbour_files import structures
-from quadmix.cli.inputs.target_files import Outcome
 from quadmix.cli.outputs import Printed, Result
 from quadmix.design.build import in_use
 from quadmix.design.coding.encoder import Encoder
@@ -21,7 +20,9 @@ from quadmix.families.by_name import as_family, options_of
 from quadmix.families.family import Family
 from quadmix.formula.parse import variables
 from quadmix.results.fit import Fit
+from quadmix.results.record import Record
 from quadmix.saved.loading import read_record
+from quadmix.wording import listing
 
 
 def run(options: Namespace, wording: Callable[[str], str]) -> Printed:
@@ -74,25 +75,29 @@ def _family(options: Namespace) -> Family:
 
 def _predict(files: Files) -> Result:
     options = files.options
-    fit, outcome = _saved(options.saved)
-    rows = model_tables.rows_for(files, outcome.encoder)
+    record, encoder = _saved(options.saved)
+    fit, rows = Fit(record), model_tables.rows_for(files, encoder)
     files.check_flags()
     table = fit.predict(rows, kind=options.kind, new_levels=options.new_levels or "prior", prob=options.prob)
     return Result(fit, table, files.notes)
 
 
 def _poststratify(files: Files) -> Result:
-    fit, outcome = _saved(files.options.saved)
+    record, encoder = _saved(files.options.saved)
     with kept_warnings() as warned:
-        population = model_tables.census_for(files, outcome)
+        population = model_tables.census_for(files, record, encoder)
     files.check_flags()
-    return _with_estimates(Result(fit, None, files.notes, warned), population, files.options)
+    return _with_estimates(Result(Fit(record), None, files.notes, warned), population, files.options)
 
 
 def _with_estimates(result: Result, population: Population, options: Namespace) -> Result:
-    census, margins, shapes = population
+    census, margins, shapes, groups = population
     by = options.by[0] if options.by and len(options.by) == 1 else options.by
-    common = {"weights": options.census_weights, "new_levels": options.new_levels or "prior"}
+    common = {
+        "weights": options.census_weights,
+        "new_levels": options.new_levels or "prior",
+        "groups": groups,
+    }
     calibrated = None
     if margins:
         calibrated = result.fit.calibrate(
@@ -100,11 +105,15 @@ def _with_estimates(result: Result, population: Population, options: Namespace) 
         )
     table = (calibrated or result.fit).poststratify(census, by=by, prob=options.prob, **common)
     notes = [*result.notes, *(margin.note for margin in margins)]
-    return replace(result, table=table, notes=notes, calibrated=calibrated, census=census, shapes=shapes)
+    if options.without_group:
+        notes.append(f"The estimates leave out the group effects of {listing(options.without_group)}.")
+    return replace(
+        result, table=table, notes=notes, calibrated=calibrated, census=census, shapes=shapes, groups=groups
+    )
 
 
-def _saved(path: str) -> tuple[Fit, Outcome]:
+def _saved(path: str) -> tuple[Record, Encoder]:
     record = read_record(path)
     if not isinstance(record.encoder, Encoder):
         raise QuadmixError(f"{path} was fitted to matrices, so it has no formula to apply. Use it in Python.")
-    return Fit(record), Outcome(record.encoder, record.binary_outcome)
+    return record, record.encoder

@@ -12,6 +12,7 @@ import pandas as pd
 from quadmix.cli.destinations import FORMATS, suffix
 from quadmix.cli.flags.arguments import input_paths
 from quadmix.cli.flags.flag_wording import in_flags
+from quadmix.design.build import in_use
 from quadmix.disk import replacing
 from quadmix.errors import warn
 from quadmix.extras import require
@@ -20,7 +21,10 @@ from quadmix.results.display.render import escape, render
 from quadmix.results.display.summary import reword_notes
 from quadmix.results.fit import Fit
 from quadmix.results.known_totals.calibrated import Calibrated
-from quadmix.results.report.contents import Caller, on_behalf_of
+from quadmix.results.prediction.newdata import Groups
+from quadmix.results.report.cautions import Caller, on_behalf_of
+
+_TO_ADD_ROWS = "write the report with quadmix fit, from a survey that has the columns"
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Result:
     calibrated: Calibrated | None = None
     census: pd.DataFrame | None = None
     shapes: Shapes | None = None
+    groups: Groups = True  # the factors whose effects the estimates have
     survey: pd.DataFrame | None = None  # if it has areas that the fit does not hold
 
 
@@ -101,7 +106,7 @@ def write_report(result: Result, options: Namespace, wording: Callable[[str], st
             message = message.replace(path, Path(path).name)
         return message
 
-    with on_behalf_of(Caller(result.warnings, reword)):
+    with on_behalf_of(Caller(result.warnings, reword, _TO_ADD_ROWS)):
         (result.calibrated or result.fit).report(
             options.report,
             census=result.census,
@@ -109,9 +114,11 @@ def write_report(result: Result, options: Namespace, wording: Callable[[str], st
             weights=options.census_weights,
             shapes=result.shapes,
             key=options.shapes_key,
+            groups=result.groups,
             data=result.survey,
             title=options.title,
             prob=options.prob,
+            **in_use(min_size=options.min_size),
         )
 
 

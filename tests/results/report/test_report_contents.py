@@ -12,7 +12,7 @@ from report_pages import AWKWARD, census, squares, survey
 
 import quadmix as qm
 from quadmix.results.report import contents
-from quadmix.results.report.plain_words import MEANINGS
+from quadmix.results.report.cautions import MEANINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::quadmix.errors.QuadmixWarning")
 BY_AREA = {"census": census(), "by": "area", "weights": "n"}
@@ -82,6 +82,7 @@ def test_every_kind_of_outcome(page_of, formula, options, direct):
     expected = list(direct(data[data["area"] == "a"]))
     np.testing.assert_allclose(page.csv.query("area == 'a'")["direct"], expected, rtol=1e-12)
     assert len(page.all("figure")) == len(expected)
+    assert ("its own scale of colours" in page["estimates"].text) == (len(expected) > 1)
     assert len({row[0] for row in page["checks"].rows if row[0].startswith("a")}) == len(expected)
     assert ("on the scale of log(y)" in page["headline"].text) == formula.startswith("log")
     assert not re.search(r"\bnan\b", page.all("main")[0].text)
@@ -102,7 +103,7 @@ def test_the_map_colours_each_area_and_names_what_does_not_match(page_of):
 def test_two_columns_of_areas_give_a_map_for_each_label_of_the_other(page_of):
     cells = census().assign(area=lambda own: pd.Categorical(own["area"], list("abcde")))
     page = page_of(usual(), census=cells, by=["old", "area"], weights="n", shapes=squares("abcde"))
-    assert [caption.text for caption in page.all("figcaption")] == ["0", "1"]
+    assert [caption.text for caption in page.all("figcaption")] == ["old: 0", "old: 1"]
     assert page.csv["n"].tolist() == [20, 15, 10, 1, 0] * 2
 
 
@@ -115,6 +116,47 @@ def test_areas_that_the_model_lacks(page_of):
     data = survey().assign(half=["00"] * 50 + ["01"] * 40 + ["07"] * 2)
     page = page_of(usual(), census=cells, by="half", weights="n", data=data)
     assert page.csv["n"].tolist() == [50, 40] and "2 could not be placed" in page["estimates"].text
+
+
+def test_areas_with_no_term_are_pointed_out(page_of):
+    cells = census().assign(zone=lambda own: own["area"].isin(["a", "c"]), half=[0, 1, 1, 0] * 2 + [0, 1])
+    targets = pd.Series([10.0, 11.0]).rename_axis("half")
+
+    def said(fit, **options):
+        text = page_of(fit, census=cells, weights="n", **options)["estimates"].text
+        return re.findall(r"no term for (.*?)\.", text)
+
+    assert said(usual(), by=["zone", "half", "old"]) == ["half"]
+    assert said(usual(), by="zone", groups=False) == ["zone"]
+    assert said(usual().calibrate(cells, targets, weights="n"), by="half") == []
+
+
+def test_a_census_of_part_of_the_sample_is_pointed_out(page_of):
+    def said(cells):
+        return page_of(usual(), census=cells, weights="n")["headline"].text
+
+    # Half of all are old, and one of the two in area d is young.
+    assert "no one like 47 of the respondents, by old, area." in said(census("abc").query("old == 0"))
+    assert "no one like" not in said(census().assign(old=0.5))
+
+
+def test_direct_rates_are_in_the_units_of_the_estimates(page_of):
+    data = survey().assign(people=1000 + 100 * np.arange(92), cases=np.arange(92) % 5)
+    fit = qm.fit("cases ~ old + offset(log(people))", data, family="poisson")
+    cells = census("ab").assign(people=[1e5, 1e5, 10, 20])
+    page = page_of(fit, census=cells, by="area", weights="n", data=data)
+    sums = data.groupby("area")[["cases", "people"]].sum()[:2]
+    exposures = [1e5, (9 * 10 + 16 * 20) / 25]
+    np.testing.assert_allclose(page.csv["direct"], sums["cases"] / sums["people"] * exposures, rtol=1e-12)
+    assert "people" not in [heading.text for heading in page["sample"].all("h3")]
+
+
+def test_weighted_shares_are_of_those_who_have_a_label(page_of):
+    data = survey().assign(half=["x", "y", None, "y"] * 23, w=[1, 2, 5, 1] * 23)
+    fit, cells = qm.fit("y ~ 1", data, survey_weights="w"), {"half": ["x", "y"]}
+    page = page_of(fit, census=cells, by="half", data=data)
+    assert page["sample"].rows[0] == ["x", "23", "33.3%", "25.0%", "50.0%"]
+    assert "population of" not in page.all("header")[0].text
 
 
 def test_without_a_census_or_areas(page_of):
@@ -146,6 +188,7 @@ def test_every_warning_is_on_the_page_and_those_of_the_call_are_given_once(page_
     messages = [str(warning.message) for warning in [*earlier, *given]]
     assert [span.text for span in page.all(**{"class": "message"})] == messages and len(messages) == 5
     assert {p.text for p in page.all(**{"class": "meaning"})} <= set(MEANINGS.values())
+    assert [row[2] == "fixed" for row in page["areas"].rows] == [True, False, False, False, False]
     assert page["calibration"].rows[0][:3] == ["a", "10.25", "exact"]
     assert float(page["calibration"].rows[0][3].replace("−", "-")) == pytest.approx(
         calibrated.shifts.loc["a", "mean"], abs=0.005
@@ -199,7 +242,7 @@ def test_a_refusal_leaves_the_old_file(tmp_path, monkeypatch, options, message):
 
 def test_each_plain_meaning_belongs_to_a_message_in_the_source():
     """A reworded warning would otherwise fall back on the general meaning unnoticed."""
-    files = [path for path in Path(qm.__file__).parent.rglob("*.py") if path.name != "plain_words.py"]
+    files = [path for path in Path(qm.__file__).parent.rglob("*.py") if path.name != "cautions.py"]
     source = re.sub(r'"\n\s*f?"', "", "".join(path.read_text(encoding="utf-8") for path in files))
     for pattern in MEANINGS:
         for choice in re.split(r"\|(?![^()]*[^\\]\))", pattern):

@@ -43,6 +43,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, _Parser]]:
         **dict.fromkeys(("data", "census", "saved", "neighbours", "shapes", "by", "save", "plot", "report")),
         targets=[],
         title=None,
+        min_size=None,
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
@@ -109,7 +110,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         options.census = options.population if options.census is None else options.census
     for name, value in vars(options).items():
         flag, owner = f"--{name.replace('_', '-')}", name.partition("_")[0]
-        if options.command == "fit" and name in ("by", "new_levels", "targets", "shapes"):
+        if options.command == "fit" and name in ("by", "new_levels", "targets", "shapes", "without_group"):
             owner = "census"
         if not value or owner == name or owner not in ("census", "join", "targets", "neighbours", "shapes"):
             continue
@@ -121,8 +122,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         refuse("--shapes is for a map, and needs --report FILE or --plot FILE")
     if options.shapes is not None and not options.by:
         refuse("--shapes needs --by COLUMN, the census column that names the shapes")
-    if options.report is None and options.title is not None:
-        refuse("--title needs --report FILE")
+    for flag, value in (("--title", options.title), ("--min-size", options.min_size)):
+        if options.report is None and value is not None:
+            refuse(f"{flag} needs --report FILE")
     if input_paths(options).count("-") > 1:
         refuse("Only one table can come from standard input")
     options.rename = flag_values.renames(options.rename, input_paths(options))
@@ -207,6 +209,13 @@ def _poststratification(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
         metavar="FILE",
         help="repeatable: known means or shares to calibrate to, by columns of the census",
     )
+    add(
+        "--without-group",
+        action="append",
+        default=[],
+        metavar="FACTOR",
+        help="repeatable: leave out the effects of a factor that only the survey has, such as the poll",
+    )
     _new_levels(group)
     return group
 
@@ -234,6 +243,12 @@ def _output(parser: argparse.ArgumentParser, *, plot: bool) -> argparse._Argumen
         add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
         add("--report", metavar="FILE", help="write one HTML page: estimates, checks, model and warnings")
         add("--title", metavar="TEXT", help="the report's heading")
+        add(
+            "--min-size",
+            type=flag_values.size,
+            metavar="NUMBER",
+            help="the fewest respondents whose answers the report shows (default: 5)",
+        )
         add("--shapes", metavar="FILE", help="GeoJSON of the areas of --by: a map in --report and --plot")
         add("--shapes-key", metavar="NAME", help=_KEY)
     return group

@@ -47,6 +47,12 @@ def probability(text: str) -> float:
     return float(text)
 
 
+def size(text: str) -> int:
+    if not re.fullmatch(r"0*[1-9][0-9]{0,17}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
+    return int(text)
+
+
 def separator(text: str) -> str:
     separator = {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
     if len(separator) != 1 or separator in '"\r\n':

@@ -11,7 +11,7 @@ import pandas as pd
 
 from quadmix.cli.inputs import target_files
 from quadmix.cli.inputs.given_files import Files
-from quadmix.cli.inputs.target_files import Margin, Outcome, TargetFile
+from quadmix.cli.inputs.target_files import GivenTargets, Outcome, TargetFile
 from quadmix.design.build import build
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.areas import by_keys, code_areas
@@ -26,7 +26,10 @@ from quadmix.readers.joins import Joined
 from quadmix.readers.source import Kinds, Wanted
 from quadmix.readers.typed_columns import Typed
 from quadmix.results.prediction.census import COUNT_NAMES
-from quadmix.results.report.area_maps import Placement
+from quadmix.results.prediction.newdata import Groups, needed_factors
+from quadmix.results.record import Record
+from quadmix.results.report.area_maps import MappedLevel
+from quadmix.wording import listing
 
 BY_ROW = ("trials", "weights", "frequencies", "se", "survey_weights")
 _ANY_OTHER = "any other column"  # stands in for what `.` in a formula means
@@ -36,8 +39,9 @@ class Population(NamedTuple):
     """A census, with the targets and the shapes of its areas."""
 
     census: pd.DataFrame
-    margins: list[Margin]
+    margins: list[GivenTargets]
     shapes: Shapes | None
+    groups: Groups = True  # the factors whose effects count
 
 
 def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Population | None]:
@@ -82,9 +86,11 @@ def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Popul
     if options.census is None:
         return survey, None
 
-    fitted = {name: Column(name, survey[name]).kind for name in right}
+    kept = _kept_factors(options, [group.factor for group in formula.groups])
+    rest = replace(formula, groups=tuple(group for group in formula.groups if group.factor in kept))
+    fitted = {name: Column(name, survey[name]).kind for name in (*columns_of(rest.right_side), *conditions)}
     # No other file can be relied on to hold periods or durations in the same type, but any can spell them.
-    labels = {*named.grouping, *kinds.factors}
+    labels = {*named.grouping, *kinds.factors} & fitted.keys()
     spelt = [name for name in labels if fitted[name] == "dates" and _is_span(survey[name])]
     fitted |= dict.fromkeys(spelt, "text")
     outcome = None
@@ -96,15 +102,26 @@ def survey_and_census(files: Files, family: Family) -> tuple[pd.DataFrame, Popul
         )
     population = _population(files, kinds, fitted, members, outcome)
     # Codes such as 10 and 12 are plain numbers in the survey, but labels if the census also has 06.
-    spelt += [n for n in named.grouping if fitted[n] == "numbers" and _is_text(population.census[n])]
-    return table.frame(replace(kinds, matched=spelt)) if spelt else survey, population
+    spelt += [n for n in named.grouping if fitted.get(n) == "numbers" and _is_text(population.census[n])]
+    survey = table.frame(replace(kinds, matched=spelt)) if spelt else survey
+    return survey, population._replace(groups=kept if options.without_group else True)
 
 
-def census_for(files: Files, outcome: Outcome) -> Population:
+def census_for(files: Files, record: Record, encoder: Encoder) -> Population:
     """The census for a saved fit."""
-    encoder = outcome.encoder
-    fitted = {name: encoder.kinds[name] for name in encoder.variables}
-    return _population(files, _saved_kinds(files, encoder), fitted, encoder.members, outcome)
+    kept, outcome = _kept_factors(files.options, record.factors), Outcome(encoder, record.binary_outcome)
+    fitted = {name: encoder.kinds[name] for name in encoder.columns(needed_factors(record, kept))}
+    population = _population(files, _saved_kinds(files, encoder), fitted, encoder.members, outcome)
+    return population._replace(groups=kept if files.options.without_group else True)
+
+
+def _kept_factors(options: Namespace, factors: list[str]) -> list[str]:
+    for name in (name for name in options.without_group if name not in factors):
+        raise QuadmixError(
+            f"--without-group {name!r} is no grouping factor of the model, which has "
+            f"{listing(list(dict.fromkeys(factors))) if factors else 'none'}."
+        )
+    return [name for name in dict.fromkeys(factors) if name not in options.without_group]
 
 
 def rows_for(files: Files, encoder: Encoder) -> pd.DataFrame:
@@ -141,7 +158,14 @@ def _population(
         aliases=tuple(areas),
         spelt={*kinds.groups, *areas, *_labels_in(fitted), *offered},
     )
-    table = files.table("census", wanted, private={*weights} - {*used})
+    try:
+        table = files.table("census", wanted, private={*weights} - {*used})
+    except DataError as error:
+        for name in (name for name in kinds.groups if name in fitted and name not in (options.by or ())):
+            if f"has no column {name!r}." in str(error):
+                remedy = f"If only the survey has it, as with a poll, give --without-group {name}."
+                raise DataError(f"{error} {remedy}") from None
+        raise
     targets = [TargetFile.of(file, table, outcome, used, files.kinds) for file in stored if outcome]
     areas += [key for own in targets for key in own.keys if key not in fitted]
     for name, column in () if weights else table.table.columns.items():
@@ -165,7 +189,7 @@ def _shapes(options: Namespace, census: pd.DataFrame) -> Shapes | None:
         return None
     shapes, by = read_shapes(options.shapes), by_keys(options.by)
     try:
-        Placement.of(
+        MappedLevel.of(
             shapes,
             code_areas({key: factorize(census[key]) for key in by}, len(census))[1],
             options.shapes_key,

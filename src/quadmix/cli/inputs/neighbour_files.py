@@ -82,7 +82,9 @@ def _factors(formula: str, tables: Sequence[pd.DataFrame]) -> dict[str, pd.Index
     for group in parse_formula(formula, [*tables[0].columns]).groups:
         columns = [parse_expression(source).column for source in group.sources]
         if None not in columns and (len(columns) == 1 or group.membership):
-            first, *others = (factorize(table[name])[1] for table in tables for name in columns)
+            first, *others = (
+                factorize(table[name])[1] for table in tables for name in columns if name in table
+            )
             found[group.factor] = plain(first.append(others).unique()).unique()
     return found
 

@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
         return self.encoder.response.family.categories
 
 
-class Margin(NamedTuple):
+class GivenTargets(NamedTuple):
     """One file's arguments of `Fit.calibrate`, and a sentence on them."""
 
     targets: Any
@@ -106,7 +106,7 @@ class TargetFile:
     def columns(self) -> list[str]:
         return [*self.keys, *self.values.values(), *filter(None, (self.category, self.se))]
 
-    def margin(self, census: pd.DataFrame, kinds: Kinds) -> Margin:
+    def margin(self, census: pd.DataFrame, kinds: Kinds) -> GivenTargets:
         """The targets by the census's own labels, checked as far as they can be without a fit."""
         path, numbers = self.file.source.path, self._numbers(kinds)
         if self.keys:
@@ -140,7 +140,7 @@ class TargetFile:
         count = count_of(int((~np.isnan(read.values)).sum()), "target")
         how = "weighed by their standard errors" if read.se.any() else "met exactly"
         where = listing([*self.values.values()])
-        return Margin(
+        return GivenTargets(
             targets, se, f"The estimates are calibrated to {where} of {path}: {count} {read.name}, {how}."
         )
 

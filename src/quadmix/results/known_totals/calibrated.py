@@ -225,6 +225,7 @@ class Calibrated:
         min_size: int = 5,
     ) -> None:
         """As `Fit.report`, with the targets and the shifts. The checks concern the fit before the shifts."""
+        groups = self._groups if groups is None else groups
         options = Options(census, by, weights, shapes, key, groups, data, title, prob, min_size)
         subject = Subject(self._calibration.record, self.poststratify, self._calibration, self._warnings)
         write_report(subject, path, options)

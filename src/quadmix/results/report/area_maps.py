@@ -1,6 +1,7 @@
 """The estimates as maps: SVG paths, which several maps share, and each map's colours."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,18 @@ import pandas as pd
 from quadmix.design.frames.labels import plain, texts
 from quadmix.errors import DataError, warn
 from quadmix.geography.area_keys import Match, match_areas, warn_of_unmatched
+from quadmix.geography.area_tables import MOST_PANELS
 from quadmix.geography.colour_scales import colour_scale
 from quadmix.geography.outlines import outlines
 from quadmix.geography.shapes import Shapes
-from quadmix.results.report.notation import Axis, Notation, label_rows, levels_of
+from quadmix.results.report.notation import Notation, Ruler, label_columns, levels_of
 
-MOST_MAPS = 24
 _SIDE = 4_000  # units on the longer side, so that coordinates can be whole numbers
 _DETAIL = 1_200  # about a pixel of the largest map
 
 
 @dataclass(frozen=True)
-class Placement:
+class MappedLevel:
     """Which column of `by` names the shapes, and how its labels pair with them."""
 
     shapes: Shapes
@@ -29,7 +30,7 @@ class Placement:
     match: Match
 
     @classmethod
-    def of(cls, shapes: Shapes, index: pd.Index, key: Any) -> "Placement":
+    def of(cls, shapes: Shapes, index: pd.Index, key: Any) -> "MappedLevel":
         found, errors = [], []
         for level, labels in enumerate(levels_of(index)):
             areas = plain(labels.unique())
@@ -53,10 +54,11 @@ class Choropleth(NamedTuple):
     title: str
     patches: list[Patch]
     colours: tuple[str, ...]
-    axis: Axis
+    axis: Ruler
 
 
 class Maps(NamedTuple):
+    column: str  # of `by`, which names the shapes
     width: int
     height: int
     paths: dict[int, str]  # by feature
@@ -65,9 +67,9 @@ class Maps(NamedTuple):
     without_estimate: list[str]
 
 
-def area_maps(table: pd.DataFrame, placement: Placement, notation: Notation, has_categories: bool) -> Maps:
+def area_maps(table: pd.DataFrame, mapped: MappedLevel, notation: Notation, has_categories: bool) -> Maps:
     """One map for each combination of the table's other levels. The maps of a category share a scale."""
-    shapes, match, areas = placement.shapes, placement.match, placement.areas
+    shapes, match, areas = mapped.shapes, mapped.match, mapped.areas
     index = table.index.set_names([None] * table.index.nlevels)
     warn_of_unmatched(shapes, match, areas)
     paths, width, height = _paths(shapes)
@@ -77,28 +79,40 @@ def area_maps(table: pd.DataFrame, placement: Placement, notation: Notation, has
     names = np.where(match.areas >= 0, area_names[match.areas], own_names)[features]
 
     others = (
-        index.droplevel(placement.level) if isinstance(index, pd.MultiIndex) else pd.Index([""] * len(index))
+        index.droplevel(mapped.level) if isinstance(index, pd.MultiIndex) else pd.Index([""] * len(index))
     )
     titles = others.unique()
     panel = titles.get_indexer(others)
-    if len(titles) > MOST_MAPS:
-        warn(f"Of {len(titles):,} maps, the report draws the first {MOST_MAPS}. The table has them all.")
+    if len(titles) > MOST_PANELS:
+        warn(f"Of {len(titles):,} maps, the report draws the first {MOST_PANELS}. The table has them all.")
     rows = np.full((len(titles), len(areas) + 1), -1)
-    rows[panel, areas.get_indexer(plain(index.get_level_values(placement.level)))] = np.arange(len(index))
+    rows[panel, areas.get_indexer(plain(index.get_level_values(mapped.level)))] = np.arange(len(index))
     category = index.get_level_values(-1).factorize()[0] if has_categories else np.zeros(len(index), np.intp)
     means, unsampled = np.append(table["mean"], np.nan), np.append(table["n"] == 0, False)
     readings = [*_readings(table, notation), "no estimate"]
 
-    maps, drawn = [], rows[:MOST_MAPS, match.areas[features]]  # the table's row of each feature in each map
-    for title, own in zip(label_rows(titles[:MOST_MAPS]), drawn, strict=True):
+    maps, drawn = [], rows[:MOST_PANELS, match.areas[features]]  # the table's row of each feature in each map
+    headers = list(map(str, table.index.names))
+    column = headers.pop(mapped.level)
+    for title, own in zip(_captions(titles[:MOST_PANELS], headers, has_categories), drawn, strict=True):
         scale = colour_scale(means[drawn[category[drawn] == category[own.max()]]])
         patches = [
             Patch(path, None if row < 0 else colour, f"{name}: {readings[row]}", unsampled[row])
             for path, colour, name, row in zip(paths, scale.colours_of(means[own]), names, own, strict=True)
         ]
-        maps.append(Choropleth(title, patches, scale.colours, Axis(scale.low, scale.high, notation)))
+        maps.append(Choropleth(title, patches, scale.colours, Ruler(scale.low, scale.high, notation)))
     lost = area_names[:-1][~np.isin(np.arange(len(areas)), match.areas[features])]
-    return Maps(width, height, paths, maps, list(lost), list(dict.fromkeys(names[match.areas[features] < 0])))
+    blank = list(dict.fromkeys(names[match.areas[features] < 0]))
+    return Maps(column, width, height, paths, maps, list(lost), blank)
+
+
+def _captions(titles: pd.Index, headers: list[str], has_categories: bool) -> list[str]:
+    """A label such as 0 needs its column's name. A category speaks for itself."""
+    prefixes = [f"{header}: " for header in headers[: len(headers) - has_categories]]
+    return [
+        " · ".join(prefix + label for prefix, label in zip_longest(prefixes, labels, fillvalue=""))
+        for labels in zip(*label_columns(titles), strict=True)
+    ]
 
 
 def _readings(table: pd.DataFrame, notation: Notation) -> list[str]:

@@ -15,7 +15,7 @@ from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.diagnostics.group_checks import observed_means
 from quadmix.results.display.digits import ESTIMATES
 from quadmix.results.display.render import render
-from quadmix.results.report.notation import Axis, Notation, label_columns, levels_of
+from quadmix.results.report.notation import Notation, Ruler, label_columns, levels_of
 from quadmix.results.report.respondents import respondents_of
 
 _MOST_DRAWN = 1_000  # rows with a drawing of their interval, which slows a browser more than their text does
@@ -32,11 +32,15 @@ class AreaRow(NamedTuple):
     direct: float  # NaN if unknown or withheld
     direct_se: float
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.lower == self.upper
+
 
 class AreaTable(NamedTuple):
     headers: list[str]  # of the labels
     rows: list[AreaRow]
-    axis: Axis | None
+    axis: Ruler | None
     csv: str  # in base 64
 
 
@@ -87,7 +91,7 @@ def area_table(table: pd.DataFrame, notation: Notation) -> AreaTable:
         AreaRow(label, rank, *own)
         for label, rank, own in zip(zip(*labels, strict=True), zip(*ranks, strict=True), numbers, strict=True)
     ]
-    axis = Axis.around(table[["lower", "upper", "mean"]].to_numpy(), notation)
+    axis = Ruler.around(table[["lower", "upper", "mean"]].to_numpy(), notation)
     written = [own if level.dtype.kind == "M" else level for own, level in zip(labels, levels, strict=True)]
     headers = ["" if name is None else str(name) for name in index.names]
     csv = _csv(table.set_axis(pd.MultiIndex.from_arrays(written, names=headers)))

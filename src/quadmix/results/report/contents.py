@@ -1,9 +1,7 @@
 """What a report says: its sections, gathered from a fit, its sample and a census."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -25,20 +23,22 @@ from quadmix.results.known_totals.extension import modelled_columns
 from quadmix.results.known_totals.shifted_cells import Calibration
 from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.census import read_areas
+from quadmix.results.prediction.newdata import kept_factors
 from quadmix.results.prediction.outcome_scale import is_transformed, quantity_of
 from quadmix.results.record import Record
-from quadmix.results.report.area_maps import Placement, area_maps
+from quadmix.results.report.area_maps import MappedLevel, area_maps
 from quadmix.results.report.area_table import area_table, with_direct
+from quadmix.results.report.cautions import cautions_of, current_caller
+from quadmix.results.report.coverage import exposure_columns, mean_exposures, outsiders, unmodelled
 from quadmix.results.report.group_charts import checks, comparison
-from quadmix.results.report.model_account import is_share, margins_of, model_account
+from quadmix.results.report.model_account import is_share, model_account, shift_tables
 from quadmix.results.report.notation import Notation, label_columns
 from quadmix.results.report.page import write_page
-from quadmix.results.report.plain_words import meaning_of
-from quadmix.results.report.privacy import Privacy, without_values
+from quadmix.results.report.privacy import Privacy
 from quadmix.results.report.respondents import (
-    Groups,
+    Breakdown,
     areas_of,
-    groups_of,
+    breakdown_of,
     respondents_of,
     with_area_columns,
 )
@@ -94,31 +94,6 @@ class Options:
         return by_keys(self.by)
 
 
-class Caller(NamedTuple):
-    """What the command line adds to the warnings of the reports that are written within `on_behalf_of` it."""
-
-    warnings: Sequence[str] = ()  # of reading the files
-    reword: Callable[[str], str] = str
-
-
-_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
-
-
-@contextmanager
-def on_behalf_of(caller: Caller) -> Iterator[None]:
-    token = _caller.set(caller)
-    try:
-        yield
-    finally:
-        _caller.reset(token)
-
-
-class Caution(NamedTuple):
-    stage: str
-    meaning: str
-    message: str
-
-
 def write_report(subject: Subject, path: str | os.PathLike[str], options: Options) -> None:
     check_writable(file_name(path))
     record, keys = subject.record, options.keys
@@ -132,14 +107,15 @@ def write_report(subject: Subject, path: str | os.PathLike[str], options: Option
             if sample is not None:
                 sample, sections["placed_by"] = with_area_columns(sample, cells, keys)
             sections |= _estimates(subject, options, sample, areas)
+            sections |= _omissions(subject, options, cells)
             public = frozenset(label for column in label_columns(areas) for label in column)
         sections |= _variables(record, options, sample, cells, shares)
         if subject.calibration is not None:
-            sections["margins"] = margins_of(subject.calibration, options.prob)
+            sections["margins"] = shift_tables(subject.calibration, options.prob)
         sections["model"] = model_account(record, options.prob, privacy, options.min_size)
 
     modelled = modelled_columns(options.census)
-    caller = _caller.get() or Caller()
+    caller = current_caller()
     stages = [
         (stage, [privacy.redacted(text, public) for text in messages or ()])
         for stage, messages in (
@@ -163,11 +139,12 @@ def write_report(subject: Subject, path: str | os.PathLike[str], options: Option
         min_size=options.min_size,
         record=record,
         respondents=record.report.used if sample is None else respondents_of(sample.cells.rows).sum(),
+        to_add_rows=caller.to_add_rows,
         has_sample=sample is not None,
         transformed=is_transformed(record),
         by_exposure=sample is not None and has_exposure(record, sample.cells.rows),
         modelled=[column.name for column in modelled],
-        cautions=_cautions(stages, caller.reword),
+        cautions=cautions_of(stages, caller.reword),
         forgetful=any(own.warnings is None for own in (record, *(column.record for column in modelled))),
     )
 
@@ -207,13 +184,16 @@ def _estimates(
     """The whole population's estimate, and the areas' table and maps."""
     record, keys, percent = subject.record, options.keys, is_share(subject.record)
     shapes = None if options.shapes is None else read_shapes(options.shapes)
-    placement = shapes and Placement.of(shapes, areas, options.key)
+    mapped = shapes and MappedLevel.of(shapes, areas, options.key)
 
     def estimated(by: By, codes: Any) -> pd.DataFrame:
         table = subject.poststratify(
             options.census, by=by, weights=options.weights, groups=options.groups, prob=options.prob
         )
-        return with_direct(table, sample, codes, options.min_size)
+        table = with_direct(table, sample, codes, options.min_size)
+        if sample is not None and has_exposure(record, sample.cells.rows):
+            table["direct"] *= mean_exposures(record, options.census, by, options.weights)
+        return table
 
     overall = estimated(None, sample and np.zeros(len(sample.cells), np.intp))
     notation = Notation.of(overall, percent=percent)
@@ -228,9 +208,10 @@ def _estimates(
     has_categories = record.family.categories is not None
     return found | {
         "table": area_table(table, notation),
-        "maps": placement and area_maps(table, placement, notation, has_categories),
+        "maps": mapped and area_maps(table, mapped, notation, has_categories),
         "figure": notation,
         "areas": len(areas),
+        "area": "area" if shapes is not None and len(keys) == 1 else "group",
         "unsampled": int((table["n"] == 0).sum()) * len(areas) // len(table),
         "has_sizes": bool(table["n"].notna().all()),
         "lacking": lacking,
@@ -238,32 +219,39 @@ def _estimates(
     }
 
 
+def _omissions(subject: Subject, options: Options, cells: Any) -> dict[str, list[str]]:
+    """The columns of `by` that have no term, and the factors whose effects `groups` leaves out."""
+    record, calibration = subject.record, subject.calibration
+    assert isinstance(record.encoder, Encoder)
+    targets = [] if calibration is None else calibration.margins.targets
+    factors = kept_factors(record, options.groups)
+    calibrated_by = [key for own in targets for key in own.keys]
+    return {
+        "unmodelled": unmodelled(record.encoder, factors, calibrated_by, cells, options.keys),
+        "left_out": [name for name in record.factors if name not in factors],
+    }
+
+
 def _variables(
     record: Record, options: Options, sample: FittedSample | None, cells: Any, shares: Floats | None
 ) -> dict[str, Any]:
     """The charts of each variable, and the names of those whose values are not at hand."""
-    used = record.encoder.variables if isinstance(record.encoder, Encoder) else ()
+    encoder = record.encoder
+    used, exposures = (
+        (encoder.variables, exposure_columns(encoder)) if isinstance(encoder, Encoder) else ((), ())
+    )
     unheld = [name for name in used if sample is None or name not in sample.columns]
     if sample is None:
-        return {"comparisons": [], "uncounted": [], "checks": [], "unheld": unheld}
+        return {"comparisons": [], "uncounted": [], "outsiders": (0, []), "checks": [], "unheld": unheld}
     names = dict.fromkeys([*used, *sample.model_columns, *options.keys])
-    variables = [groups_of(sample, name, cells, shares) for name in names if name in sample.columns]
+    variables = [breakdown_of(sample, name, cells, shares) for name in names if name in sample.columns]
     everyone = np.array([respondents_of(sample.cells.rows).sum()])
-    whole = Groups("Whole sample", pd.Index(["all"]), np.zeros(len(sample.cells), np.intp), everyone, None)
+    whole = Breakdown("Whole sample", pd.Index(["all"]), np.zeros(len(sample.cells), np.intp), everyone, None)
+    compared = [own for own in variables if own.population is not None and own.name not in exposures]
     return {
-        "comparisons": [
-            comparison(own, sample, options.min_size) for own in variables if own.population is not None
-        ],
+        "comparisons": [comparison(own, sample, options.min_size) for own in compared],
+        "outsiders": outsiders(sample, compared),
         "uncounted": [own.name for own in variables if own.population is None],
         "checks": checks(sample, variables or [whole], is_share(record), options.prob, options.min_size),
         "unheld": unheld,
     }
-
-
-def _cautions(stages: list[tuple[str, list[str]]], reword: Callable[[str], str]) -> list[Caution]:
-    """Each message once, at the stage that first gave it."""
-    first: dict[str, str] = {}
-    for stage, messages in stages:
-        for message in messages:
-            first.setdefault(without_values(message), stage)
-    return [Caution(stage, meaning_of(message), reword(message)) for message, stage in first.items()]

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import totals
 from quadmix.design.frames.labels import Labels
 from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.diagnostics.group_checks import group_checks
 from quadmix.results.prediction.draw_tables import category_axis, trials_of
-from quadmix.results.report.notation import Axis, Notation, label_rows
-from quadmix.results.report.respondents import Groups
+from quadmix.results.report.notation import Notation, Ruler, label_rows
+from quadmix.results.report.respondents import Breakdown, by_code
 from quadmix.wording import count_of
 
 MOST_COMPARED = 60  # groups of a variable; the smaller ones beyond these are added up
@@ -32,21 +31,20 @@ class Share(NamedTuple):
 class Comparison(NamedTuple):
     name: str
     parts: list[list[Share]]  # a long list is cut into columns
-    axis: Axis
+    axis: Ruler
 
 
-def comparison(groups: Groups, sample: FittedSample, min_size: int) -> Comparison:
+def comparison(groups: Breakdown, sample: FittedSample, min_size: int) -> Comparison:
     """A group is named if it is large enough, or is one of the census's few labels."""
     assert groups.population is not None
     rows, sizes, population = sample.cells.rows, groups.sizes, groups.population
-    weights = rows.represented * trials_of(rows)
-    weighted = totals(groups.codes + 1, weights / weights.sum(), len(sizes) + 1)[1:]
-    values = np.column_stack([sizes, sizes / max(sizes.sum(), 1), weighted, population])
+    weighted = by_code(groups.codes, rows.represented * trials_of(rows), len(sizes))
+    values = np.column_stack([sizes, *(own / (own.sum() or 1) for own in (sizes, weighted)), population])
     present = (sizes > 0) | (population > 0)
     named = np.flatnonzero((sizes >= min_size) | ((population > 0) & (present.sum() <= MOST_COMPARED)))
     named = np.sort(named[np.argsort(-population[named], kind="stable")[:MOST_COMPARED]])
     shares = [Share(groups.labels[at], *values[at].tolist()) for at in named.tolist()]
-    axis = Axis(0.0, float(values[named, 1:].max(initial=0.0)) or 1.0, Notation(True, 1))
+    axis = Ruler(0.0, float(values[named, 1:].max(initial=0.0)) or 1.0, Notation(True, 1))
     present[named] = False
     if present.any():
         label = count_of(int(present.sum()), "small group")
@@ -69,14 +67,14 @@ class Point(NamedTuple):
 class Check(NamedTuple):
     name: str
     points: list[Point]
-    axis: Axis
+    axis: Ruler
     listed: bool  # a row for each point, or else a scatter plot
     left_out: int  # groups
     capped: bool  # whether some of those are large enough to show
 
 
 def checks(
-    sample: FittedSample, variables: list[Groups], percent: bool, prob: float, min_size: int
+    sample: FittedSample, variables: list[Breakdown], percent: bool, prob: float, min_size: int
 ) -> list[Check]:
     """The groups that are not shown are merged first, so that an identifier costs nothing to simulate."""
     size = math.prod(category_axis(sample.cells.record))
@@ -97,12 +95,12 @@ def checks(
     ]
 
 
-def _check(groups: Groups, table: pd.DataFrame, shown: int, percent: bool, min_size: int) -> Check:
+def _check(groups: Breakdown, table: pd.DataFrame, shown: int, percent: bool, min_size: int) -> Check:
     values = table[["observed", "mean", "lower", "upper"]].to_numpy(float)
     observed, _, lower, upper = values.T
     slack = 1e-9 * (upper - lower + np.abs(observed))
     outside = (observed < lower - slack) | (observed > upper + slack)
     points = list(map(Point, label_rows(table.index), table["n"], *values.T.tolist(), outside))
-    axis = Axis.around(values, Notation.of(table, percent=percent))
+    axis = Ruler.around(values, Notation.of(table, percent=percent))
     sampled, large = int((groups.sizes > 0).sum()), int((groups.sizes >= min_size).sum())
     return Check(groups.name, points, axis, len(points) <= _MOST_LISTED, sampled - shown, large > shown)

@@ -38,13 +38,14 @@ class Shift(NamedTuple):
     interval: str
 
 
-class Margin(NamedTuple):
+class ShiftTable(NamedTuple):
     keys: list[str]
+    header: str  # of the labels
     shifts: list[Shift]
     without_target: list[str]
 
 
-def margins_of(calibration: Calibration, prob: float) -> list[Margin]:
+def shift_tables(calibration: Calibration, prob: float) -> list[ShiftTable]:
     record, margins, found = calibration.record, calibration.margins, []
     estimates = shift_estimates(calibration, cuts(prob))
     for targets, others, values in zip(margins.targets, margins.others, estimates, strict=True):
@@ -66,5 +67,7 @@ def margins_of(calibration: Calibration, prob: float) -> list[Margin]:
             for label, target, error, (mean, _, lower, _, upper) in rows
             if not np.isnan(target)
         ]
-        found.append(Margin([*map(str, targets.keys)], shifts, label_rows(others) if len(others) else []))
+        keys = [*map(str, targets.keys)]
+        header = " · ".join(keys if record.family.categories is None else [*keys, "category"]) or "Group"
+        found.append(ShiftTable(keys, header, shifts, label_rows(others) if len(others) else []))
     return found

@@ -42,7 +42,7 @@ class Notation:
         return self._finished(f"{round(value, self.decimals) + 0.0:,.{self.decimals}f}")
 
     def interval(self, lower: float, upper: float) -> str:
-        return f"{self(lower).removesuffix('%')} to {self(upper)}"
+        return "fixed" if lower == upper else f"{self(lower).removesuffix('%')} to {self(upper)}"
 
     def tick(self, value: float) -> str:
         """A round number, without the zeros that end it."""
@@ -58,7 +58,7 @@ class Tick(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Axis:
+class Ruler:
     """Places run from 0 at `low` to 100 at `high`."""
 
     low: float
@@ -66,7 +66,7 @@ class Axis:
     notation: Notation
 
     @classmethod
-    def around(cls, values: Floats, notation: Notation) -> "Axis":
+    def around(cls, values: Floats, notation: Notation) -> "Ruler":
         finite = values[np.isfinite(values)]
         low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
         reach = max(abs(low), abs(high))

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quadmix.arrays import totals
 from quadmix.design.coding.encoder import Encoder
 from quadmix.design.frames.labels import Labels, texts
 from quadmix.formula.parse import columns_of, plain_name
 from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.record import Record
-from quadmix.results.report.respondents import is_measure, respondents_of
+from quadmix.results.report.respondents import by_code, is_measure, respondents_of
 from quadmix.wording import shown
 
 _WITHHELD = "…"
@@ -20,8 +19,11 @@ _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 _RANGE = re.compile(rf"(?:(?<=its range, )|(?<=the fit saw )){_NUMBER} to {_NUMBER}")
 
 # A reader quotes words from any column to show an encoding, and a number that may be a total.
+# A join names the keys that have no value, which are people's if the joined file has a row for each.
 _CELLS = re.compile(
-    rf"(was read as \S+: ).*(?=\. If that is wrong)|(, row \d+: ){_NUMBER}(?= in column)", re.DOTALL
+    rf"(was read as \S+: ).*(?=\. If that is wrong)|(, row \d+: ){_NUMBER}(?= in column)"
+    r"|( has no value of .*? for .*? = ).*(?= \(\S+ rows? of .*Such rows are dropped)",
+    re.DOTALL,
 )
 
 
@@ -81,7 +83,8 @@ class Privacy:
 def without_values(text: str) -> str:
     """The text without values that are single respondents' own."""
     return _CELLS.sub(
-        lambda found: f"{found[1] or found[2]}{_WITHHELD}", _RANGE.sub(f"{_WITHHELD} to {_WITHHELD}", text)
+        lambda found: f"{found[1] or found[2] or found[3]}{_WITHHELD}",
+        _RANGE.sub(f"{_WITHHELD} to {_WITHHELD}", text),
     )
 
 
@@ -95,7 +98,7 @@ def _rare_labels(encoder: Encoder, sample: FittedSample, min_size: int) -> dict[
     if (levels := encoder.response.family.sigma_levels) is not None and rows.sigma_level is not None:
         columns["sigma["] = Labels(rows.sigma_level.astype(np.intp), levels)
     sizes = {
-        name: totals(labels.codes + 1, respondents_of(rows), len(labels.levels) + 1)[1:]
+        name: by_code(labels.codes, respondents_of(rows), len(labels.levels))
         for name, labels in columns.items()
     }
     return {name: frozenset(texts(own.levels[sizes[name] < min_size])) for name, own in columns.items()}

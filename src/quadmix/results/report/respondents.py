@@ -49,11 +49,16 @@ def _implied(sample: FittedSample, census: Any, areas: Labels) -> dict[str, Labe
     for name, column in sample.columns.items() if len(areas.levels) > 1 else ():
         if not is_measure(column) and name in column_names(census):
             cells = census_labels(census, name)
-            area_of = np.full(len(cells.levels) + 1, -1)
-            area_of[cells.codes] = areas.codes
-            if cells.codes.min() >= 0 and np.array_equal(area_of[cells.codes], areas.codes):
+            if (area_of := parents_of(cells, areas)) is not None:
                 found[name] = Labels(area_of[_recoded(sample.labels(name), cells.levels)], areas.levels)
     return found
+
+
+def parents_of(labels: Labels, areas: Labels) -> Ints | None:
+    """The area of each label, and then −1; or None unless each label lies within one area."""
+    parents = np.full(len(labels.levels) + 1, -1)
+    parents[labels.codes] = areas.codes
+    return parents if labels.codes.min() >= 0 and np.array_equal(parents[labels.codes], areas.codes) else None
 
 
 def _recoded(labels: Labels, levels: pd.Index) -> Ints:
@@ -74,7 +79,7 @@ def areas_of(sample: FittedSample, areas: pd.Index, keys: list[Any]) -> Ints:
 
 
 @dataclass(frozen=True)
-class Groups:
+class Breakdown:
     """The groups of one variable: its labels in the sample and the census, or bands of its numbers."""
 
     name: str
@@ -82,29 +87,32 @@ class Groups:
     codes: Ints  # (rows,) of the sample; −1 where the label is missing
     sizes: Floats  # (groups,) respondents
     population: Floats | None  # (groups,) shares; None if the census lacks the variable
+    banded: bool = False
 
 
-def groups_of(sample: FittedSample, name: Any, census: Any, shares: Floats | None) -> Groups:
+def breakdown_of(sample: FittedSample, name: Any, census: Any, shares: Floats | None) -> Breakdown:
     """`shares` are those of the census's rows, or None if there is no census."""
     own = sample.labels(name)
     counted = shares is not None and name in column_names(census)
     cells = census_labels(census, name) if counted else Labels(own.codes[:0], own.levels[:0])
     people = respondents_of(sample.cells.rows)
-    if is_measure(sample.columns[name]) and max(len(own.levels), len(cells.levels)) > MOST_VALUES:
-        edges, labels = _bands(own.levels.to_numpy(float), _by_code(own.codes, people, len(own.levels)))
+    banded = is_measure(sample.columns[name]) and max(len(own.levels), len(cells.levels)) > MOST_VALUES
+    if banded:
+        edges, labels = _bands(own.levels.to_numpy(float), by_code(own.codes, people, len(own.levels)))
         places = [np.searchsorted(edges, one.levels.to_numpy(float), "right") for one in (own, cells)]
     else:
         labels, places = _united(own.levels, cells.levels)
     codes, cell_codes = (np.append(at, -1)[one.codes] for at, one in zip(places, (own, cells), strict=True))
-    population = _by_code(cell_codes, shares, len(labels)) if counted and shares is not None else None
-    return Groups(str(name), labels, codes, _by_code(codes, people, len(labels)), population)
+    population = by_code(cell_codes, shares, len(labels)) if counted and shares is not None else None
+    return Breakdown(str(name), labels, codes, by_code(codes, people, len(labels)), population, banded)
 
 
 def is_measure(column: "Labels | pd.Series[Any]") -> bool:
     return isinstance(column, pd.Series) and column.dtype.kind in "iuf"
 
 
-def _by_code(codes: Ints, weights: Floats, size: int) -> Floats:
+def by_code(codes: Ints, weights: Floats, size: int) -> Floats:
+    """The total weight of each code but −1."""
     return totals(codes + 1, weights, size + 1)[1:]
 
 

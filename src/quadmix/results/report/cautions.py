@@ -1,6 +1,12 @@
-"""What each warning means, for a reader who has not seen the code. The message itself stands below it."""
+"""The page's warnings: who gave each, and what it means to a reader who has not seen the code."""
 
 import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from quadmix.results.report.privacy import without_values
 
 # By a pattern in the message. The first that is found applies.
 MEANINGS = {
@@ -71,5 +77,44 @@ MEANINGS = {
 _OTHER = "Something in the data or the model should be checked before the results are relied on."
 
 
-def meaning_of(message: str) -> str:
+class Caller(NamedTuple):
+    """What the command line changes in the reports that are written within `on_behalf_of` it."""
+
+    warnings: Sequence[str] = ()  # of reading the files
+    reword: Callable[[str], str] = str
+    to_add_rows: str = "give the whole survey as data="  # where the fit lacks them
+
+
+_caller: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+@contextmanager
+def on_behalf_of(caller: Caller) -> Iterator[None]:
+    token = _caller.set(caller)
+    try:
+        yield
+    finally:
+        _caller.reset(token)
+
+
+def current_caller() -> Caller:
+    return _caller.get() or Caller()
+
+
+class Caution(NamedTuple):
+    stage: str
+    meaning: str
+    message: str
+
+
+def cautions_of(stages: list[tuple[str, list[str]]], reword: Callable[[str], str]) -> list[Caution]:
+    """Each message once, at the stage that first gave it."""
+    first: dict[str, str] = {}
+    for stage, messages in stages:
+        for message in messages:
+            first.setdefault(without_values(message), stage)
+    return [Caution(stage, _meaning_of(message), reword(message)) for message, stage in first.items()]
+
+
+def _meaning_of(message: str) -> str:
     return next((meaning for pattern, meaning in MEANINGS.items() if re.search(pattern, message)), _OTHER)
