@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import quadmix as qm
+from quadmix.plot.arrangement import arranged
 from quadmix.plot.given_values import numbers_by_row
+from quadmix.plot.interval_panels import draw_panels
+from quadmix.plot.quantities import quantity_in
 
 pytest.importorskip("matplotlib").use("Agg")
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -163,3 +166,37 @@ def test_a_curve_is_the_average_prediction_and_a_factor_gets_intervals():
     assert list(days) == [0, 9] and len(ax.collections) == 2
     assert means == pytest.approx(fit.predict({"Days": days, "late": [True, True]})["mean"].tolist())
     assert [label.get_text() for label in qm.plot.effect(fit, "late").get_yticklabels()] == ["False", "True"]
+
+
+def test_leading_zeros_do_not_lose_a_value():
+    table = pd.DataFrame(index=pd.MultiIndex.from_product([[6, 48], ["men", "women"]]))
+    given = pd.Series({("48", "women"): 4, ("06", "men"): 1, ("48", "men"): 3, ("07", "women"): 9})
+    assert_allclose(numbers_by_row(table, given, "raw"), [1, np.nan, 3, 4])
+
+
+def test_areas_in_a_column_are_named_by_it():
+    table = pd.DataFrame({"code": [2, 0, 1], "mean": [1.0, 2.0, 3.0], "lower": 0.0, "upper": 4.0})
+    ax = qm.plot.poststratified(table, truth={0: 20, 1: 10, 2: 30})
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["2", "0", "1"]
+    assert list(ax.lines[-1].get_xdata()) == [30, 20, 10]
+    with pytest.raises(qm.QuadmixError, match="row numbers or its 'code'"):
+        qm.plot.poststratified(table, truth=10 * table["mean"])
+    qm.plot.poststratified(table.assign(code=[3, 1, 2]), truth=10 * table["mean"], ax=ax)
+    assert list(ax.lines[-1].get_xdata()) == [10, 20, 30]
+
+
+def test_a_rate_or_a_change_is_not_named_as_the_outcome():
+    data = qm.datasets.load("sleepstudy")
+    line, census = qm.fit("Reaction ~ Days", data), data.head(2)
+    table = line.indicators(census, by="Days", threshold=250)
+    assert quantity_in(table) == "Reaction"
+    assert quantity_in(table.xs("poverty_rate", level="indicator")) == "Indicator of Reaction"
+    assert quantity_in(line.effect("Days")) == "Estimate, on the scale of Reaction"
+
+
+def test_a_long_key_does_not_squeeze_short_panels():
+    index = pd.MultiIndex.from_product([["a", "b"], list("uvwx")], names=[None, "category"])
+    table = pd.DataFrame({"mean": 1.0, "lower": 0.0, "upper": 2.0, "observed": np.arange(8)}, index)
+    ax = draw_panels(None, 2 * arranged(table, "Share", ""), estimate="Predicted, with\nits interval")
+    ax.figure.draw_without_rendering()
+    assert min(own.bbox.height for own in ax.figure.axes) > 0.6 * ax.figure.dpi

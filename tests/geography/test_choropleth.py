@@ -51,8 +51,14 @@ def test_the_picture_has_the_colours_and_the_holes(turn):
     assert qm.plot.map({"a": 1, "b": 2}, shapes, ax=ax) is ax
     ax.figure.canvas.draw()
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
-    x, y = ax.transData.transform(np.array([[0.5, 0.5], [3.5, 0.5], [1.5, 1.5]]) / 4).astype(int).T
+    x, y = ax.transData.transform(np.array([[0.5, 0.5], [3.5, 0.5], [1.5, 1.5]])).astype(int).T
     assert np.allclose(pixels[y, x] / 255, [*ax.collections[0].to_rgba(np.array([1, 2])), [1] * 4], atol=0.01)
+
+
+def test_plane_coordinates_are_kept_for_other_layers():
+    ax = qm.plot.map({"a": 1.0}, collection([feature(box(5e5, 4e6, 300, 200), name="a")]))
+    assert np.allclose(ax.collections[0].get_paths()[0].get_extents().bounds, (5e5, 4e6, 300, 200))
+    assert np.allclose([*ax.get_xlim(), *ax.get_ylim()], [499_997, 500_303, 3_999_997, 4_000_203], 0)
 
 
 def test_what_is_left_over_is_named_and_hatched():
@@ -75,6 +81,13 @@ def test_panels_share_a_scale_unless_their_units_differ():
     assert [ax.collections[0].get_clim() for ax in given] == [(0.1, 0.3), (0.2, 0.6)]
 
 
+def test_an_indicator_that_no_area_has_is_hatched():
+    table = pd.concat({"mean": TABLE, "gini": TABLE * np.nan}, names=["indicator"])
+    full, empty = qm.plot.map(table, SHAPES)
+    assert left_to_right(full) == [0.1, 0.2, 0.3]
+    assert len(empty.collections[1].get_paths()) == 3 and empty.collections[0].colorbar is None
+
+
 def test_the_tables_of_a_fit():
     survey = pd.DataFrame({"state": [6, 12, 48] * 8, "y": [0, 1, 1, 1, 0, 1, 0, 0, 1, 0, 1, 0] * 2})
     fit = qm.fit("y ~ (1|state)", survey, family="binomial", priors=qm.Priors(sd=qm.Fixed(1.0)))
@@ -86,6 +99,7 @@ def test_the_tables_of_a_fit():
         (fit.ranef("state"), "mean", "Effect of state"),
         (qm.direct(survey, "y", by="state"), "mean", "Mean y"),
         (fit.winners(census, by="state", weights="N").areas, 1, "Chance that 1 comes first"),
+        (pd.concat({"yes": estimates["mean"]}, axis=1, names=["category"]), "yes", "yes"),
     ):
         ax = qm.plot.map(table, SHAPES, column=column)
         assert left_to_right(ax) == table.loc[[12, 6, 48], column].tolist() and bar_label(ax) == label

@@ -131,6 +131,16 @@ def test_the_default_key():
             qm.neighbours(shapes)
 
 
+def test_row_numbers_beside_a_property_that_repeats():
+    def numbered(**properties):
+        return collection(own | {"id": i} for i, own in enumerate(strip(**properties)["features"]))
+
+    with pytest.raises(qm.DataError, match=r"'region' \(0, 1\).*key="):
+        qm.neighbours(numbered(region=[0, 0, 1]))
+    assert qm.neighbours(numbered(kind="sss", size=[0.5, 1.5, 2.5])) == {0: [1], 1: [0, 2], 2: [1]}
+    assert qm.neighbours(strip(name="aab")) == {"a": ["b"], "b": ["a"]}
+
+
 CODES = [12, 6, 48, 1, 9]  # the last has no data
 SPELLINGS = {"numbers": int, "floats": float, "text": str, "padded": "{:02d}".format}
 

@@ -32,8 +32,8 @@ def neighbours(shapes: Any, *, key: str | None = None) -> dict[Any, list[Any]]:
         GeoJSON, or anything with ``__geo_interface__``. Features with the same label are one area.
     key : str, optional
         The property that holds the areas' labels; ``"id"`` for the features' ids. By default the ids or a
-        GeoDataFrame's index, unless they are row numbers; or else the only property, or the only one that
-        differs for every feature.
+        GeoDataFrame's index, unless they are row numbers beside other labels; or else the only property that
+        differs for every feature; or, without ids, the only property.
 
     Returns
     -------

@@ -95,10 +95,8 @@ def _numbers_rows(shapes: Shapes, name: str, labels: Labels) -> bool:
     return any(found == list(map(str, range(first, first + shapes.count))) for first in (0, 1))
 
 
-def unmatched_notes(
-    shapes: Shapes, match: Match, areas: pd.Index, estimated: Bools | None = None
-) -> list[str]:
-    """Sentences that name the areas without a shape, and the shapes without an estimate.
+def warn_of_unmatched(shapes: Shapes, match: Match, areas: pd.Index, estimated: Bools | None = None) -> None:
+    """One warning that names the areas without a shape and the shapes without an estimate, if there are any.
 
     `estimated` (areas,) says which areas have a value to draw; by default all do.
     """
@@ -115,12 +113,7 @@ def unmatched_notes(
         notes.append(
             f"There is no {shown(match.key)}, and so no estimate, for {count_of(nameless, 'shape')}."
         )
-    return notes
-
-
-def warn_of_unmatched(shapes: Shapes, match: Match, areas: pd.Index, estimated: Bools | None = None) -> None:
-    """One warning with all the `unmatched_notes`, if there are any."""
-    if notes := unmatched_notes(shapes, match, areas, estimated):
+    if notes:
         warn(f"{' '.join(notes)} Areas were matched by the shapes' {shown(match.key)}.")
 
 
@@ -132,14 +125,24 @@ def default_key(shapes: Shapes) -> str:
         for name, own in labels.items()
         if own.levels.dtype.kind != "f" and (own.codes[shapes.drawn] >= 0).all()
     ]
-    if shapes.id_field in complete and (not shapes.row_ids or len(labels) == 1):
+    # Fractions, and what all features share, are plainly no names.
+    rivals = [
+        name
+        for name, own in labels.items()
+        if name != shapes.id_field
+        and own.levels.dtype.kind != "f"
+        and len(own.levels) >= min(shapes.count, 2)
+    ]
+    if shapes.id_field in complete and not (shapes.row_ids and rivals):
         return shapes.id_field
     properties = [name for name in complete if name != shapes.id_field]
-    if len(properties) > 1:
+    # Beside ids, a property that repeats may be the areas' regions as well as the name of their parts.
+    if len(properties) > 1 or shapes.id_field in complete:
         distinct = [
             name for name in properties if len(labels[name].levels) == (labels[name].codes >= 0).sum()
         ]
-        properties = [] if any(_numbers_rows(shapes, n, labels[n]) for n in distinct) else distinct
+        is_doubtful = len(properties) > 1 and any(_numbers_rows(shapes, n, labels[n]) for n in distinct)
+        properties = [] if is_doubtful else distinct
     if len(properties) != 1:
         raise DataError(
             f"It is not clear what names the areas. The shapes have {_examples(shapes, list(labels))}. "

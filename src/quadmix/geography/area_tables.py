@@ -54,7 +54,9 @@ def painted(table: Any, shapes: Shapes, key: Any, column: Any) -> Painted:
     grid[rows, area.labels.codes] = np.where(np.isfinite(values), values, np.nan)
     if np.isnan(grid[:, match.areas[shapes.drawn]]).all():
         raise DataError(f"No area with a shape has a finite {shown(frame.columns[position])} to draw.")
-    warn_of_unmatched(shapes, match, area.labels.levels, ~np.isnan(grid[:, :-1]).any(axis=0))
+    known = ~np.isnan(grid[:, :-1])
+    # A panel with no value at all says nothing of any one area.
+    warn_of_unmatched(shapes, match, area.labels.levels, known[known.any(axis=1)].all(axis=0))
     return Painted(grid[:, match.areas], frame.columns[position], classes, by, panels)
 
 

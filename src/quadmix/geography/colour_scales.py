@@ -48,7 +48,9 @@ def colour_scale(values: Floats, *, chances: bool = False) -> ColourScale:
     if chances:
         return ColourScale(0.0, 1.0, _DIVERGING)
     finite = values[np.isfinite(values)]
-    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    if not finite.size:
+        return ColourScale(0.0, 1.0, _SEQUENTIAL)
+    low, high = float(finite.min()), float(finite.max())
     reach = max(abs(low), abs(high))
     if high - low <= 1e-9 * reach:  # rounding errors must not look like a pattern
         return ColourScale(low - (0.05 * reach or 1), high + (0.05 * reach or 1), _SEQUENTIAL)

@@ -10,14 +10,16 @@ from quadmix.geography.rings import Rings
 from quadmix.geography.shapes import Shapes
 
 
-def outlines(shapes: Shapes, detail: float) -> Rings:
+def outlines(shapes: Shapes, detail: float, *, in_place: bool = False) -> Rings:
     """The rings in a box from (0, 0) whose longer side is 1, with y upwards, true to about 1 / `detail`.
 
     Fill a feature's rings together, by the nonzero rule. Every feature that had a ring keeps one.
+    `in_place` leaves them in the plane's own coordinates, where other layers would be drawn.
     """
     rings = projected(shapes.rings) if shapes.in_degrees else shapes.rings
-    points = rings.points - rings.points.min(axis=0)
-    return _thinned(replace(rings, points=points / points.max()), 1 / detail).wound()
+    corner, side = rings.points.min(axis=0), np.ptp(rings.points, axis=0).max()
+    rings = _thinned(replace(rings, points=(rings.points - corner) / side), 1 / detail).wound()
+    return replace(rings, points=corner + side * rings.points) if in_place else rings
 
 
 def _thinned(rings: Rings, tolerance: float) -> Rings:

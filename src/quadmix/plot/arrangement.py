@@ -9,11 +9,11 @@ import pandas as pd
 
 from quadmix.arrays import Ints
 from quadmix.design.frames.labels import Labels, cross, texts
+from quadmix.geography.area_tables import MOST_PANELS
 from quadmix.plot.canvas import MOST_COLOURS
 
 MOST_LABELS = 100  # more items are drawn side by side, and only some are named
 _MOST_LINES = 320  # in one labelled panel
-_MOST_PANELS = 24
 _MOST_ACROSS = 6
 _LEAST_FILLED = 0.34
 _OWN_UNITS = "indicator"  # its labels cannot share an axis
@@ -105,7 +105,7 @@ def _roles(levels: list[Labels]) -> tuple[list[Labels], Labels | None, list[Labe
         if lines == len(first.levels) or (len(first.levels) <= MOST_LABELS and lines <= _MOST_LINES):
             colours = others.pop()
     for own in reversed(others):
-        fits = math.prod(len(one.levels) for one in (own, *panels)) <= _MOST_PANELS
+        fits = math.prod(len(one.levels) for one in (own, *panels)) <= MOST_PANELS
         # Panels of labels that few items share, as states over counties, would be mostly empty.
         filled = len(_crossed([first, own]).levels) > _LEAST_FILLED * len(first.levels) * len(own.levels)
         (panels if fits and filled else left).insert(0, own)

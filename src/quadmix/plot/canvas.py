@@ -89,22 +89,22 @@ def add_key(ax: Any, others: Sequence[Any] = (), title: Any = None) -> None:
     beside = {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1, 1)}
     style = {"loc": "best"} if ax.figure.get_layout_engine() is None else beside
     title = None if title is None else wrapped(str(title), 1.4)
-    # Matplotlib would leave out a label that starts with an underscore, unless it is set afterwards.
-    key = ax.legend(
-        handles.values(),
-        ["-"] * len(handles),
-        title=title,
-        fontsize="small",
-        title_fontsize="small",
-        alignment="left",
-        **style,
+    key = key_of(
+        ax, [*handles.values()], [*handles], title=title, title_fontsize="small", alignment="left", **style
     )
-    for text, label in zip(key.get_texts(), handles, strict=True):
-        text.set_text(label)
     for line in key.get_lines():
         line.set(
             markersize=max(line.get_markersize(), 4), markeredgewidth=max(line.get_markeredgewidth(), 0.6)
         )
+
+
+def key_of(owner: Any, handles: list[Any], labels: list[str], **style: Any) -> Any:
+    """The legend of an axes or a figure."""
+    # Matplotlib would leave out a label that starts with an underscore, unless it is set afterwards.
+    key = owner.legend(handles, ["-"] * len(handles), fontsize="small", **style)
+    for text, label in zip(key.get_texts(), labels, strict=True):
+        text.set_text(label)
+    return key
 
 
 def interval_words(prob: float) -> str:

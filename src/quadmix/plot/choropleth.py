@@ -12,7 +12,8 @@ from quadmix.geography.colour_scales import NO_ESTIMATE, colour_scale
 from quadmix.geography.outlines import outlines
 from quadmix.geography.rings import Rings
 from quadmix.geography.shapes import read_shapes
-from quadmix.plot.canvas import MOST_COLOURS, as_text, colour_of, pyplot, shortened
+from quadmix.plot.canvas import MOST_COLOURS, as_text, colour_of, key_of, pyplot, shortened
+from quadmix.plot.quantities import are_chances_to_win, quantity_in
 from quadmix.wording import listing, shown
 
 _DETAIL = 4_000  # steps across a single map: finer than a page printed at 300 dots an inch
@@ -71,14 +72,15 @@ def choropleth(
             f"{shown(paint.column)} holds {len(paint.classes):,} labels ({listing(paint.classes, 3)}), and a "
             f"map can tell {MOST_COLOURS} apart. If they are numbers, convert them; otherwise merge some."
         )
-    rings = outlines(found, _DETAIL / np.sqrt(len(paint.values)))
+    rings = outlines(found, _DETAIL / np.sqrt(len(paint.values)), in_place=True)
     # Small areas come last, so that an enclave shows even where there is no hole for it.
     order = np.argsort(-totals(rings.features, rings.signed_areas(), found.count)[found.drawn], kind="stable")
     values, unsorted = paint.values[:, found.drawn][:, order], _paths(rings)
-    paths, size = [unsorted[i] for i in order], rings.points.max(axis=0)
+    paths, corners = [unsorted[i] for i in order], np.array([rings.points.min(0), rings.points.max(0)])
+    width, height = corners[1] - corners[0]
     own_bars = paint.classes is None and len(values) > 1 and any(name in _UNLIKE for name in paint.by)
-    panels = _panels(ax, len(values), size[1] / max(size[0], 1e-9), own_bars=own_bars)
-    layers = [_draw(panel, paths, own, size) for panel, own in zip(panels, values, strict=True)]
+    panels = _panels(ax, len(values), height / max(width, 1e-9 * height), own_bars=own_bars)
+    layers = [_draw(panel, paths, own, corners) for panel, own in zip(panels, values, strict=True)]
     for panel, labels in zip(panels, paint.panels, strict=True):
         if labels:
             panel.set_title(as_text(", ".join(map(_title, paint.by, labels))), fontsize="medium")
@@ -135,7 +137,7 @@ def _panels(ax: Any, count: int, tallness: float, *, own_bars: bool) -> list[Any
     ]
 
 
-def _draw(ax: Any, paths: list[Any], values: Floats, size: Floats) -> Any:
+def _draw(ax: Any, paths: list[Any], values: Floats, corners: Floats) -> Any:
     """Returns the layer of the areas that have values, which has no colour scale yet."""
     collection = require("matplotlib.collections", "plot", "Plotting").PathCollection
     known, blank = np.flatnonzero(~np.isnan(values)), np.flatnonzero(np.isnan(values))
@@ -145,7 +147,9 @@ def _draw(ax: Any, paths: list[Any], values: Floats, size: Floats) -> Any:
     if len(blank):
         style = _BLANK | {"linewidth": width}
         ax.add_collection(collection([paths[i] for i in blank], **style), autolim=False)
-    ax.set(xlim=(-0.01, size[0] + 0.01), ylim=(-0.01, size[1] + 0.01), aspect="equal")
+    ax.update_datalim(corners)
+    xlim, ylim = corners.T + np.array([-0.01, 0.01]) * np.ptp(corners, axis=0).max()
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal")
     ax.set_axis_off()
     return layer
 
@@ -158,8 +162,7 @@ def _colour(layers: list[Any], values: Floats, paint: Painted, table: Any, aroun
         for layer in layers:
             layer.set(cmap=palette, clim=(-0.5, len(paint.classes) - 0.5))
         return
-    chances = getattr(getattr(table, "columns", None), "name", None) == "category"
-    chances = chances and bool(np.nanmin(values) >= 0 and np.nanmax(values) <= 1)
+    chances = are_chances_to_win(table, values)
     label = f"Chance that {paint.column} comes first" if chances else _quantity(table, paint.column)
     kinds = [
         tuple(own for name, own in zip(paint.by, labels, strict=True) if name in _UNLIKE)
@@ -176,14 +179,14 @@ def _colour(layers: list[Any], values: Floats, paint: Painted, table: Any, aroun
         if len(set(kinds)) == 1:
             _add_bar(like[0], [around] if around is not None else [layer.axes for layer in like], words)
         else:
-            for layer in like:
+            for layer in (layer for layer in like if layer.get_paths()):
                 _add_bar(layer, [layer.axes], words)
 
 
 def _add_bar(layer: Any, beside: list[Any], label: str) -> None:
     figure = beside[0].figure
     if len(beside) == 1:
-        width = 0.03 / max(np.ptp(beside[0].get_xlim()), 0.2)
+        width = 0.03 * np.clip(beside[0].get_data_ratio(), 1, 5)
         bar = figure.colorbar(layer, cax=beside[0].inset_axes([1 + width, 0.1, width, 0.8]))
     else:
         bar = figure.colorbar(layer, ax=beside, shrink=0.7, aspect=25, pad=0.02)
@@ -192,31 +195,24 @@ def _add_bar(layer: Any, beside: list[Any], label: str) -> None:
 
 
 def _quantity(table: Any, column: Any) -> str:
-    attrs = table.attrs if isinstance(getattr(table, "attrs", None), dict) else {}
-    quantity = attrs.get("quantity") or attrs.get("scale")
+    quantity = quantity_in(table)
     if quantity is None or column not in ("mean", *_OF_ESTIMATE):
         return shortened(str(column))
-    return shortened(str(quantity)) + ("" if column == "mean" else f": {_OF_ESTIMATE[column]}")
+    return shortened(quantity, 60) + ("" if column == "mean" else f": {_OF_ESTIMATE[column]}")
 
 
 def _add_key(panels: list[Any], paint: Painted, *, blank: bool, own_figure: bool) -> None:
     patch = require("matplotlib.patches", "plot", "Plotting").Patch
     classes = [] if paint.classes is None else list(paint.classes)
-    entries = [(patch(facecolor=colour_of(number)), name) for number, name in enumerate(classes)]
-    entries += [(patch(**_BLANK), "No estimate")] * blank
-    if not entries:
+    handles = [patch(facecolor=colour_of(number)) for number in range(len(classes))] + [
+        patch(**_BLANK)
+    ] * blank
+    if not handles:
         return
-    handles, title = (
-        [handle for handle, _ in entries],
-        as_text(shortened(str(paint.column))) if classes else None,
-    )
-    style = {"frameon": False, "fontsize": "small", "ncols": min(len(entries), 4), "title": title}
+    labels = [as_text(shortened(str(name))) for name in classes] + ["No estimate"] * blank
+    title = as_text(shortened(str(paint.column))) if classes else None
+    style = {"frameon": False, "ncols": min(len(handles), 4), "title": title}
     if own_figure and len(panels) > 1:
-        key = panels[0].figure.legend(handles, ["-"] * len(handles), loc="outside lower center", **style)
+        key_of(panels[0].figure, handles, labels, loc="outside lower center", **style)
     else:
-        key = panels[-1].legend(
-            handles, ["-"] * len(handles), loc="upper center", bbox_to_anchor=(0.5, 0), **style
-        )
-    # Matplotlib would leave out a label that starts with an underscore, unless it is set afterwards.
-    for text, (_, name) in zip(key.get_texts(), entries, strict=True):
-        text.set_text(as_text(shortened(str(name))))
+        key_of(panels[-1], handles, labels, loc="upper center", bbox_to_anchor=(0.5, 0), **style)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from quadmix.arrays import Floats
+from quadmix.arrays import Floats, Ints
 from quadmix.design.frames.conversion import as_frame
 from quadmix.design.frames.labels import texts
-from quadmix.design.frames.spellings import near_matches
+from quadmix.design.frames.spellings import locate_codes, near_matches
 from quadmix.design.frames.used_columns import Column
 from quadmix.errors import QuadmixError, warn
 from quadmix.plot.canvas import chosen_names
@@ -31,13 +31,12 @@ def values_by_row(
     levels = None if values is None else _levels(index, values.index, coarser)
     hint = ""
     if values is not None and levels is not None:
-        known, wanted = _as_texts(values.index, range(len(levels))), _as_texts(index, levels)
-        if not known.is_unique:
-            hint = f" It has {listing(values.index[known.duplicated()], 3)} more than once."
-        elif (positions := known.get_indexer(wanted)).max() >= 0:
+        if not values.index.is_unique:
+            hint = f" It has {listing(values.index[values.index.duplicated()], 3)} more than once."
+        elif (positions := _positions(index, levels, values.index)).max() >= 0:
             return values.reset_index(drop=True).reindex(positions).set_axis(index)
         else:
-            near = near_matches(known.get_level_values(0).unique(), wanted.get_level_values(0).unique())
+            near = near_matches(_coded(values.index, 0)[1], _coded(index, levels[0])[1])
             hint = f" Near matches: {near}." if near else f" It has {listing(values.index, 3)}."
     frame = ", or a frame with a column for each label of the last level" if index.nlevels > 1 else ""
     raise QuadmixError(
@@ -102,10 +101,17 @@ def _levels(index: pd.Index, given: pd.Index, coarser: bool) -> list[int] | None
     return levels if len(levels) == given.nlevels and (coarser or set(varied) <= set(levels)) else None
 
 
-def _as_texts(index: pd.Index, levels: Any) -> pd.MultiIndex:
-    """So that 6, 6.0 and "6" are one label, and True is 1."""
-    parts = []
-    for level in levels:
-        codes, labels = pd.factorize(index.get_level_values(level), use_na_sentinel=False)
-        parts.append(texts(labels.astype(int) if labels.dtype.kind == "b" else labels)[codes])
-    return pd.MultiIndex.from_arrays(parts)
+def _positions(index: pd.Index, levels: list[int], given: pd.Index) -> Ints:
+    """Each row's position among the `given` labels, or −1. As on a map, 6 and "06" are one code."""
+    wanted, known = [], []
+    for number, level in enumerate(levels):
+        (codes, labels), (given_codes, given_labels) = _coded(index, level), _coded(given, number)
+        wanted.append(locate_codes(labels, given_labels)[codes])
+        known.append(given_codes)
+    return np.asarray(pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted)))
+
+
+def _coded(index: pd.Index, level: int) -> tuple[Ints, pd.Index]:
+    """True counts as 1."""
+    codes, labels = pd.factorize(index.get_level_values(level), use_na_sentinel=False)
+    return codes, labels.astype(int) if labels.dtype.kind == "b" else labels

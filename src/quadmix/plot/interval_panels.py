@@ -30,6 +30,8 @@ def draw_panels(ax: Any, rows: list[list[Panel]], *, zero: bool = False, estimat
     )
     width = inches + 0.9 + 0.07 * letters + 1.5 * has_key
     heights = [_height(row[0], len(rows)) for row in rows]
+    # The key hangs beside the first row. If it were longer, the layout would squeeze every panel to fit it.
+    heights[0] = max(heights[0], _key_height(panels))
     axes = divided(ax, [*map(len, rows)], width, heights, "panels")
     spots = [(number, column) for number, row in enumerate(rows) for column in range(len(row))]
     for own, panel, (number, column) in zip(axes, panels, spots, strict=True):
@@ -62,6 +64,12 @@ def _height(panel: Panel, rows: int) -> float:
     each = max(0.2 if len(panel.items.levels) <= 30 else 0.16, 0.075 * panel.abreast + 0.03)
     height = 0.65 + each * len(panel.items.levels)
     return max(height, 2.0) if rows == 1 else height
+
+
+def _key_height(panels: list[Panel]) -> float:
+    """Inches, with room for a title and the marks. A key with no colours is short enough for any panel."""
+    colours = max((len(own.colours.levels) for own in panels if own.colours is not None), default=0)
+    return 1.5 + 0.19 * colours if colours else 0.0
 
 
 def _marks(panel: Panel) -> list[str]:

@@ -12,10 +12,11 @@ from quadmix.plot.arrangement import arranged
 from quadmix.plot.canvas import MOST_COLOURS, checked_fit, chosen_names, interval_words
 from quadmix.plot.given_values import numbers_by_row, values_by_row, warn_of_gaps
 from quadmix.plot.interval_panels import draw_panels
+from quadmix.plot.quantities import quantity_in
 from quadmix.results.fit import Fit
 from quadmix.results.parameters import find_factor
 from quadmix.results.small_areas.area_notes import unsampled_rows
-from quadmix.wording import shown
+from quadmix.wording import listing, shown
 
 
 def coefficients(fit: Fit, names: Sequence[str] | None = None, *, prob: float = 0.95, ax: Any = None) -> Any:
@@ -54,7 +55,8 @@ def poststratified(
     Parameters
     ----------
     table : pandas.DataFrame
-        From `Fit.poststratify`, `Calibrated.poststratify` or `Fit.indicators`, or some of its rows.
+        From `Fit.poststratify`, `Calibrated.poststratify` or `Fit.indicators`, or some of its rows. After
+        `reset_index()`, the columns before `mean` name the areas.
     sort_by : str, pandas.Series or None
         A column of the table, or values by area. None keeps the table's order.
     raw : pandas.Series, optional
@@ -75,10 +77,13 @@ def poststratified(
     """
     if not (isinstance(table, pd.DataFrame) and {"mean", "lower", "upper"} <= set(table.columns)):
         raise QuadmixError(
-            "plot.poststratified draws the table that fit.poststratify(...) returns. Give that."
+            "plot.poststratified draws a table with the columns mean, lower and upper, as "
+            "fit.poststratify(...) returns. Give that, and any direct estimates as raw=."
         )
     if not len(table):
         raise QuadmixError("The table has no rows to plot. Check any filter that was applied to it.")
+    numbered, table = table, _indexed_by_areas(table)
+    raw, truth, sort_by = (_relabelled(given, numbered, table) for given in (raw, truth, sort_by))
     drawn = table[["mean", "lower", "upper"]].assign(unsampled=unsampled_rows(table))
     for name, given in {"raw": raw, "truth": truth}.items():
         if given is not None:
@@ -89,10 +94,39 @@ def poststratified(
     if sort_by is not None:
         keys = values_by_row(table, sort_by, "sort_by", coarser=True)
         order = f", sorted by {'the values given' if keys.name is None else keys.name}"
-    quantity = str(table.attrs.get("quantity", table.attrs.get("scale", "Estimate")))
+    quantity = quantity_in(table) or "Estimate"
     if "prob" in table.attrs:
         quantity += f", with {100 * table.attrs['prob']:g}% interval"
     return draw_panels(ax, arranged(_areas_first(drawn), quantity, None, keys=keys, order=order))
+
+
+def _indexed_by_areas(table: pd.DataFrame) -> pd.DataFrame:
+    """Undo `reset_index()`, a merge or a trip through a file, whose row numbers could be taken for codes."""
+    if table.index.names != [None] or table.index.dtype.kind not in "iu":
+        return table
+    first = int(table.columns.isin(["mean", "lower", "upper"]).argmax())
+    names = [
+        name for name, own in table.iloc[:, :first].items() if own.dtype.kind != "f" or (own % 1 == 0).all()
+    ]
+    return table.set_index(names, drop=False) if names else table
+
+
+def _relabelled(given: Any, numbered: pd.DataFrame, table: pd.DataFrame) -> Any:
+    """A Series on the row numbers of the table as it was given, as its columns are, follows those rows."""
+    if table is numbered or not isinstance(given, pd.Series) or given.index.names != [None]:
+        return given
+    if not (given.index.is_unique and numbered.index.isin(given.index).all()):
+        return given
+    if (
+        table.index.nlevels == 1
+        and table.index.isin(given.index).all()
+        and (table.index != numbered.index).any()
+    ):
+        raise QuadmixError(
+            f"The index of a Series ({listing(given.index, 3)}) could hold the table's row numbers or its "
+            f"{shown(table.index.name)}. Give the name of a column, or a dict by area."
+        )
+    return given.reindex(numbered.index).set_axis(table.index)
 
 
 def _areas_first(table: pd.DataFrame) -> pd.DataFrame:

@@ -7,13 +7,7 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats
-from quadmix.plot.canvas import (
-    add_key,
-    as_text,
-    axes,
-    shortened,
-    wrapped,
-)
+from quadmix.plot.canvas import add_key, as_text, axes, shortened, wrapped
 from quadmix.results.estimates import check_draws
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.draw_tables import (

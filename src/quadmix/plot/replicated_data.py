@@ -10,9 +10,7 @@ import pandas as pd
 from quadmix.design.frames.areas import By, by_keys
 from quadmix.design.frames.labels import texts
 from quadmix.plot.arrangement import Panel, arranged
-from quadmix.plot.canvas import (
-    checked_fit,
-)
+from quadmix.plot.canvas import checked_fit
 from quadmix.plot.interval_panels import draw_panels
 from quadmix.plot.outcome_histogram import whole_sample
 from quadmix.progress import as_work
@@ -21,10 +19,7 @@ from quadmix.results.diagnostics.group_checks import MOST_GROUPS, group_checks
 from quadmix.results.estimates import check_draws
 from quadmix.results.fit import Fit
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.draw_tables import (
-    category_axis,
-    trials_of,
-)
+from quadmix.results.prediction.draw_tables import category_axis, trials_of
 from quadmix.results.prediction.simulation import Seed
 
 _MEMBER = "plot.predictive_check()"

@@ -20,7 +20,7 @@ from quadmix.results.record import Record
 from quadmix.wording import closest, count_of, listing, shown
 
 MOST_VALUES = 20  # numbers or dates with more distinct values are cut into bins
-BINS = 10
+_BINS = 10
 MISSING = "(missing)"
 
 
@@ -95,7 +95,7 @@ def _crossed(name: Any) -> list[Any]:
 def _binned(labels: Labels, cells: Cells) -> Labels:
     """Runs of values with about equal weight, each named by its least and greatest. Ties stay together."""
     mass = np.bincount(labels.codes + 1, cells.rows.represented)[1:]
-    places = (BINS * (mass.cumsum() - mass / 2) / mass.sum()).astype(np.intp).clip(max=BINS - 1)
+    places = (_BINS * (mass.cumsum() - mass / 2) / mass.sum()).astype(np.intp).clip(max=_BINS - 1)
     _, first, bins = np.unique(places, return_index=True, return_inverse=True)
     ends = labels.levels[np.column_stack([first, np.append(first[1:], len(mass)) - 1]).ravel()]
     words = list(texts(ends))

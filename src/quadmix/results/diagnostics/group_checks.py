@@ -77,11 +77,6 @@ def group_checks(
     return tables
 
 
-def statistic_name(record: Record, rows: Rows) -> str:
-    """What `observed` is, in words."""
-    return f"{record.outcome} per unit of exposure" if has_exposure(record, rows) else quantity_of(record)
-
-
 def has_exposure(record: Record, rows: Rows) -> bool:
     """Whether an offset multiplies the expected outcome."""
     return rows.offset is not None and record.family.link_function.bounds == (0, np.inf)
@@ -108,7 +103,8 @@ def _observed(cells: Cells, codes: Ints, index: pd.Index) -> pd.DataFrame:
     table = pd.DataFrame(
         {"n": sizes.repeat(size), "observed": means.ravel()}, by_category(index, cells.record)
     )
-    table.attrs["statistic"] = statistic_name(cells.record, rows)
+    rate = f"{cells.record.outcome} per unit of exposure"
+    table.attrs["statistic"] = rate if has_exposure(cells.record, rows) else quantity_of(cells.record)
     return table
 
 
