@@ -135,8 +135,11 @@ def study(samples, seed):
 
 def report(found):
     """Means over the samples, each with its Monte Carlo standard error."""
+    # One estimate's true error can be next to zero, so a mean of ratios to it says nothing.
+    ratios = found.filter(regex="loss|level").columns
+    means = found.assign(**{name: found[name].where(found.estimates == "areas") for name in ratios})
     for keys in (["family", "cells", "design"], ["family"], ["cells"], ["design"], []):
-        groups = found.groupby(["models", "estimates", *keys])[sorted(found.filter(like=":").columns)]
+        groups = means.groupby(["models", "estimates", *keys])[sorted(found.filter(like=":").columns)]
         table = groups.mean().map("{:.1f}".format) + groups.sem().map(" ±{:.1f}".format)
         print(table.to_string(), end="\n\n")
     print(
