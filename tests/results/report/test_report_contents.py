@@ -57,6 +57,12 @@ def test_the_sample_against_the_population_and_the_predictions(page_of):
     ]
 
 
+def test_the_areas_of_a_spatial_term_are_listed_in_order(page_of):
+    chain = qm.ICAR({"c": ["a"], "a": ["c", "d"], "d": ["a", "b"], "b": ["d"]})
+    page = page_of(fitted("y ~ (1|area)", structure={"1|area": chain}))
+    assert [row[:2] for row in page["checks"].rows] == [["a", "40"], ["b", "30"], ["c", "20"]]
+
+
 def test_a_group_that_the_model_misses_is_marked(page_of):
     data = survey().assign(y=lambda own: own["y"] + 3 * (own["area"] == "c"))
     page = page_of(qm.fit("y ~ old", data), **BY_AREA, data=data)

@@ -13,6 +13,7 @@ from quadmix.design.frames.conversion import as_frame, column_names, factorize
 from quadmix.design.frames.labels import Labels, plain, texts
 from quadmix.design.frames.spellings import locate_loosely
 from quadmix.design.rows import Rows
+from quadmix.priors.structures.kinds import BYM2, ICAR
 from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
 from quadmix.results.display.digits import number_as_text
 from quadmix.results.prediction.draw_tables import trials_of
@@ -92,7 +93,7 @@ class Breakdown:
 
 def breakdown_of(sample: FittedSample, name: Any, census: Any, shares: Floats | None) -> Breakdown:
     """`shares` are those of the census's rows, or None if there is no census."""
-    own = sample.labels(name)
+    own = _listed(sample, name)
     counted = shares is not None and name in column_names(census)
     cells = census_labels(census, name) if counted else Labels(own.codes[:0], own.levels[:0])
     people = respondents_of(sample.cells.rows)
@@ -105,6 +106,16 @@ def breakdown_of(sample: FittedSample, name: Any, census: Any, shares: Floats | 
     codes, cell_codes = (np.append(at, -1)[one.codes] for at, one in zip(places, (own, cells), strict=True))
     population = by_code(cell_codes, shares, len(labels)) if counted and shares is not None else None
     return Breakdown(str(name), labels, codes, by_code(codes, people, len(labels)), population, banded)
+
+
+def _listed(sample: FittedSample, name: Any) -> Labels:
+    """The levels of a spatial term are in the order of its map of neighbours, where no one could find one."""
+    record, labels = sample.cells.record, sample.labels(name)
+    structures = [record.structures.get(term.names[0], "") for term in record.terms if term.factor == name]
+    if not any(text.startswith((ICAR.__name__, BYM2.__name__)) for text in structures):
+        return labels
+    ranks, levels = factorize(labels.levels.to_series())
+    return Labels(np.append(ranks, -1)[labels.codes], levels)
 
 
 def is_measure(column: "Labels | pd.Series[Any]") -> bool:
