@@ -199,4 +199,4 @@ def test_a_long_key_does_not_squeeze_short_panels():
     table = pd.DataFrame({"mean": 1.0, "lower": 0.0, "upper": 2.0, "observed": np.arange(8)}, index)
     ax = draw_panels(None, 2 * arranged(table, "Share", ""), estimate="Predicted, with\nits interval")
     ax.figure.draw_without_rendering()
-    assert min(own.bbox.height for own in ax.figure.axes) > 0.6 * ax.figure.dpi
+    assert min(own.bbox.height for own in ax.figure.axes) > 0.9 * ax.figure.dpi

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import quadmix as qm
-from quadmix.results.diagnostics.balancing import Table, balance
+from quadmix.results.diagnostics.balancing import CodedRows, balance
 from quadmix.results.diagnostics.influence import errors_of, pulls_of
 from quadmix.results.poststratify import area_draws
 from quadmix.results.prediction.census import read_census
@@ -124,8 +124,8 @@ def balanced(fits, census, copies):
     records = [fit._record for fit in fits]
     censuses = [read_census(record, census, "g", "n", "prior") for record in records]
     rows = [fitted_cells(record, None, "")[0] for record in records]
-    survey = Table(rows, pd.factorize(DATA.g, sort=True)[0], np.full(len(DATA), copies))
-    return balance(survey, Table([own.cells for own in censuses], censuses[0].areas, census.n.to_numpy()))
+    survey = CodedRows(rows, pd.factorize(DATA.g, sort=True)[0], np.full(len(DATA), copies))
+    return balance(survey, CodedRows([own.cells for own in censuses], censuses[0].areas, census.n.to_numpy()))
 
 
 def test_large_cells_share_their_own_population(fits):

@@ -86,3 +86,5 @@ def test_compare_refuses_other_rows_and_outcomes(fit, survey):
         qm.compare({"a": fit, "b": qm.fit("exp(y) ~ x", survey)})
     with pytest.raises(qm.QuadmixError, match="dict of two or more"):
         qm.compare([fit, fit])
+    with pytest.raises(qm.QuadmixError, match=r"'b' is a DataFrame.*calibration"):
+        qm.compare({"a": fit, "b": fit.fixef()})

@@ -31,7 +31,8 @@ from quadmix.design.frames.conversion import column_names, index_names
 from quadmix.errors import DataError, QuadmixError, warn
 from quadmix.population.survey_weights import kish_size
 from quadmix.posterior.interface import BALANCED_DRAWS
-from quadmix.results.diagnostics.balancing import Table, balance
+from quadmix.results.diagnostics.balancing import CodedRows, balance
+from quadmix.results.diagnostics.group_checks import exposures
 from quadmix.results.diagnostics.influence import Errors, errors_of, powers_of, pulls_of
 from quadmix.results.diagnostics.row_areas import areas_of_rows
 from quadmix.results.estimates import MAX_DRAWN_NUMBERS
@@ -170,11 +171,11 @@ def _weighted(
     rows = cells.rows.take(orders[reference][used])
     units = cells.record.family.per_unit(rows, rows.offset)[1]
     mass = rows.represented * (units if rows.trials is not None else units / units.mean())
-    exposed = census.shares * _exposures(census.cells)
-    survey = Table(
+    exposed = census.shares * exposures(census.cells)
+    survey = CodedRows(
         [own.take(order[used]) for own, order in zip(surveys, orders, strict=True)], areas[used], mass
     )
-    shares, covered = balance(survey, Table([own.cells for own in censuses], census.areas, exposed))
+    shares, covered = balance(survey, CodedRows([own.cells for own in censuses], census.areas, exposed))
 
     copies = np.ones(len(rows)) if cells.record.is_weighted else rows.represented
     size = copies * trials_of(rows)
@@ -188,7 +189,7 @@ def _weighted(
             "code the predictors alike."
         )
     noise = totals(areas[used], shares**2 / (copies * units))
-    shares *= totals(census.areas, exposed)[areas[used]] / (size * _exposures(replace(cells, rows=rows)))
+    shares *= totals(census.areas, exposed)[areas[used]] / (size * exposures(replace(cells, rows=rows)))
 
     errors, place = errors_of(cells), np.full(len(cells), -1)
     place[orders[reference][used]] = np.arange(len(used))
@@ -196,14 +197,6 @@ def _weighted(
     row = place[errors.row[kept]]
     errors = Errors(used[row], errors.number[kept] * copies[row], errors.left_out[kept], errors.left_in[kept])
     return Weighted(errors, areas[errors.row], shares[row], noise), covered
-
-
-def _exposures(cells: Cells) -> Floats:
-    """(rows,) the factor by which an offset multiplies an expected count; ones under other links."""
-    link, offset = cells.record.family.link_function, cells.rows.offset
-    if offset is None or link.is_identity or np.isfinite(link.bounds[1]):
-        return np.ones(len(cells))
-    return link.inverse(offset)
 
 
 def _estimates(survey: Cells, order: Ints, census: CodedCensus, weighted: Weighted, columns: Ints) -> Floats:

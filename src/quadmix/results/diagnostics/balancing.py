@@ -31,7 +31,7 @@ _LONGEST_STEP = 1.0  # in a log weight. Within it the curvature changes by a fac
 _DIGITS = 10  # to which cells are told apart: the same row can be coded with different rounding
 
 
-class Table(NamedTuple):
+class CodedRows(NamedTuple):
     """The rows of a survey or of a census."""
 
     coded: Sequence[Cells]  # by each fit
@@ -39,7 +39,7 @@ class Table(NamedTuple):
     mass: Floats  # (rows,)
 
 
-def balance(survey: Table, census: Table) -> tuple[Floats, Bools]:
+def balance(survey: CodedRows, census: CodedRows) -> tuple[Floats, Bools]:
     """(rows,) weights that sum to one in each area; and (census rows,) whether the cell has any row."""
     size = int(max(survey.areas.max(), census.areas.max())) + 1
     scales = np.max([abs(part).max(axis=0).toarray().ravel() for _, part in _designs(survey)], axis=0)
@@ -48,7 +48,7 @@ def balance(survey: Table, census: Table) -> tuple[Floats, Bools]:
     # Two random sums of a row's columns name its cell, with no need to match labels again.
     probe, of_area = (rng.random(count) + 1j * rng.random(count) for count in (len(scales), size))
 
-    def keys(table: Table, rows: slice, design: Matrix) -> Matrix:
+    def keys(table: CodedRows, rows: slice, design: Matrix) -> Matrix:
         return np.round(design @ (scales * probe) + of_area[table.areas[rows]], _DIGITS)
 
     found = np.concatenate([keys(survey, *part) for part in _designs(survey)])
@@ -62,7 +62,9 @@ def balance(survey: Table, census: Table) -> tuple[Floats, Bools]:
         nearest = np.searchsorted(known, own := keys(census, rows, design)).clip(max=len(known) - 1)
         place[rows] = np.where(known[nearest] == own, nearest, len(known))
 
-    cells = Table([own.take(first) for own in survey.coded], survey.areas[first], totals(cell, survey.mass))
+    cells = CodedRows(
+        [own.take(first) for own in survey.coded], survey.areas[first], totals(cell, survey.mass)
+    )
     columns = sparse.vstack([design.multiply(scales) for _, design in _designs(cells)])
     # People in levels that have no rows are spread over the other levels, as the survey is.
     lost = _in_new_levels(census, expected / expected.sum(), len(scales))
@@ -75,7 +77,7 @@ def balance(survey: Table, census: Table) -> tuple[Floats, Bools]:
     return weights / totals(survey.areas, weights)[survey.areas], place < len(known)
 
 
-def _terms(table: Table) -> list[tuple[int, int, Term]]:
+def _terms(table: CodedRows) -> list[tuple[int, int, Term]]:
     """The group terms of all the fits, each once: the number of a fit, its number there, and itself."""
     found = {
         (term.names, len(term.levels)): (fit, t, term)
@@ -85,7 +87,7 @@ def _terms(table: Table) -> list[tuple[int, int, Term]]:
     return list(found.values())
 
 
-def _designs(table: Table) -> Iterator[tuple[slice, Matrix]]:
+def _designs(table: CodedRows) -> Iterator[tuple[slice, Matrix]]:
     """Runs of rows, with the fixed columns of all the fits, each once, then the `_terms`' fitted levels."""
     for rows in batches(len(table.areas), 4 * BLOCK / sum(len(c.rows.fixed.names) + 1 for c in table.coded)):
         coded, seen = [cells.take(rows).combinations() for cells in table.coded], set[str]()
@@ -102,7 +104,7 @@ def _designs(table: Table) -> Iterator[tuple[slice, Matrix]]:
         yield rows, side_by_side(parts)
 
 
-def _in_new_levels(census: Table, shares: Floats, width: int) -> Floats:
+def _in_new_levels(census: CodedRows, shares: Floats, width: int) -> Floats:
     """(width,) for each column of a term, the share of the census in levels that the term lacks."""
     parts = []
     for fit, t, term in _terms(census):

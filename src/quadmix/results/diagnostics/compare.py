@@ -64,8 +64,15 @@ def compare(
     >>> list(qm.compare({"flat": flat, "trend": trend}).index)
     ['trend', 'flat']
     """
-    if not (isinstance(fits, Mapping) and len(fits) > 1 and all(isinstance(f, Fit) for f in fits.values())):
-        raise QuadmixError("compare takes a dict of two or more fits, such as {'a': fit_a, 'b': fit_b}.")
+    wanted = "compare takes a dict of two or more fits, such as {'a': fit_a, 'b': fit_b}."
+    if not (isinstance(fits, Mapping) and len(fits) > 1):
+        raise QuadmixError(wanted)
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise QuadmixError(
+                f"{wanted} {shown(name)} is a {type(fit).__name__}. Give the result of quadmix.fit itself, "
+                "before any calibration."
+            )
     if census is None and not (by is None and weights is None):
         raise QuadmixError("by and weights describe a census. Give one as census=, or leave them out.")
     names, records = list(fits), [fit._record for fit in fits.values()]

@@ -82,9 +82,14 @@ def has_exposure(record: Record, rows: Rows) -> bool:
     return rows.offset is not None and record.family.link_function.bounds == (0, np.inf)
 
 
-def _units(cells: Cells) -> Floats:
+def exposures(cells: Cells) -> Floats:
+    """(rows,) the factor by which an offset multiplies an expected count; ones under other links."""
     rows = cells.rows
-    return np.exp(np.asarray(rows.offset)) if has_exposure(cells.record, rows) else trials_of(rows)
+    return np.exp(np.asarray(rows.offset)) if has_exposure(cells.record, rows) else np.ones(len(rows))
+
+
+def _units(cells: Cells) -> Floats:
+    return exposures(cells) * trials_of(cells.rows)
 
 
 def _copies(rows: Rows) -> Floats:

@@ -44,6 +44,13 @@ def areas_of_rows(
     return np.asarray(areas, np.intp)
 
 
+def parents_of(labels: Labels, areas: Labels) -> Ints | None:
+    """The area of each label, and then −1; or None unless each label lies within one area."""
+    parents = np.full(len(labels.levels) + 1, -1)
+    parents[labels.codes] = areas.codes
+    return parents if labels.codes.min() >= 0 and np.array_equal(parents[labels.codes], areas.codes) else None
+
+
 def _labels(column: "pd.Series[Any]", rows: Ints) -> Labels:
     codes, levels = factorize(column)
     return Labels(codes[rows], levels)
@@ -86,14 +93,11 @@ def _through_census(held: dict[Any, Labels], census: Any, key: Any) -> Labels:
     """A census column, by way of the predictor that decides it there and finds it for the most rows."""
     names = [name for name in column_names(census) if name in held]
     frame = as_frame(census, [key, *names])
-    wanted, levels = factorize(frame[key])
-    found = []
+    areas, found = Labels(*factorize(frame[key])), []
     for name in names:
-        codes, known = factorize(frame[name])
-        parents = np.full(len(known) + 1, -1)
-        parents[codes] = wanted
-        if codes.min() >= 0 and np.array_equal(parents[codes], wanted):
-            found.append(parents[np.append(locate(held[name].levels, known), -1)[held[name].codes]])
+        cells = Labels(*factorize(frame[name]))
+        if (parents := parents_of(cells, areas)) is not None:
+            found.append(parents[np.append(locate(held[name].levels, cells.levels), -1)[held[name].codes]])
     best = max(found, key=lambda codes: int((codes >= 0).sum()), default=np.array([-1]))
     # A continuous predictor decides any column of a census of people, and has few of the survey's values.
     if (best >= 0).mean() < 0.5:
@@ -101,4 +105,4 @@ def _through_census(held: dict[Any, Labels], census: Any, key: Any) -> Labels:
             f"The score of the areas needs each respondent's {shown(key)}. No fit holds that column, and no "
             "predictor decides it in the census. Give the survey as data=."
         )
-    return Labels(best, levels)
+    return Labels(best, areas.levels)
