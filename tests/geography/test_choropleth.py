@@ -105,6 +105,17 @@ def test_the_tables_of_a_fit():
         assert left_to_right(ax) == table.loc[[12, 6, 48], column].tolist() and bar_label(ax) == label
 
 
+def test_areas_with_no_respondents_are_dotted():
+    fit = qm.fit("y ~ (1|state)", {"y": [1.0, 2.0, 4.0, 6.0], "state": [12, 12, 48, 48]}, tol=0.05)
+    with pytest.warns(qm.DataWarning, match="lack 1 level"):
+        table = fit.poststratify({"state": [48, 6, 12]}, by="state")
+    ax = qm.plot.map(table.sort_values("mean"), SHAPES)
+    (dotted,) = ax.collections[1].get_paths()
+    starts = sorted(path.vertices[:, 0].min() for path in ax.collections[0].get_paths())
+    assert dotted.vertices[:, 0].min() == starts[1]  # "06" is the middle shape
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["No respondents"]
+
+
 def test_labels_are_coloured_and_stay_text():
     ax = qm.plot.map(pd.Series({12: "_a", 6: r"$\b$", 48: "_a"}, name="winner"), SHAPES)
     ax.figure.canvas.draw()

@@ -293,7 +293,7 @@ def test_a_time_with_no_place_is_refused_with_the_remedy():
     options = {"priors": priors(sd=qm.Fixed(1)), "se": 0.8, "tol": 0.01}
     seasons = np.array(["winter", "spring", "summer"])
     fit = qm.fit("y ~ (1|t)", DATA.assign(t=seasons[DATA.h]), structure={"1|t": qm.AR1(seasons)}, **options)
-    with pytest.raises(qm.DataError, match=r"To forecast.*AR1\(levels="):
+    with pytest.raises(qm.DataError, match=r"later times, as in AR1\(levels="):
         fit.predict({"t": ["autumn"]})
     with pytest.raises(qm.DataError, match=r"4\.5, between the steps"):
         qm.fit("y ~ (1|g)", DATA, structure={"1|g": qm.AR1()}, **options).predict({"g": [4.5, 6]})

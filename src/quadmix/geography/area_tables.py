@@ -25,6 +25,7 @@ class Painted:
     """The value of each feature in each panel."""
 
     values: Floats  # (panels, features); NaN where there is none
+    rows: Ints  # (panels, features) the table's row for each, or -1
     column: Any  # the name of what is drawn
     classes: pd.Index | None  # for a column of labels, which the values number from 0
     by: list[Any]  # the names of the labels that make panels
@@ -50,14 +51,15 @@ def painted(table: Any, shapes: Shapes, key: Any, column: Any) -> Painted:
     if (area.labels.codes < 0).any():
         raise DataError(f"Some rows of the table have no {shown(area.name or 'area')}. Remove or label them.")
     by, rows, panels = _panels(area, parts)
-    grid = np.full((len(panels), len(area.labels.levels) + 1), np.nan)
-    grid[rows, area.labels.codes] = np.where(np.isfinite(values), values, np.nan)
+    places = np.full((len(panels), len(area.labels.levels) + 1), -1)
+    places[rows, area.labels.codes] = np.arange(len(frame))
+    grid = np.append(np.where(np.isfinite(values), values, np.nan), np.nan)[places]
     if np.isnan(grid[:, match.areas[shapes.drawn]]).all():
         raise DataError(f"No area with a shape has a finite {shown(frame.columns[position])} to draw.")
     known = ~np.isnan(grid[:, :-1])
     # A panel with no value at all says nothing of any one area.
     warn_of_unmatched(shapes, match, area.labels.levels, known[known.any(axis=1)].all(axis=0))
-    return Painted(grid[:, match.areas], frame.columns[position], classes, by, panels)
+    return Painted(grid[:, match.areas], places[:, match.areas], frame.columns[position], classes, by, panels)
 
 
 def _frame_and_column(table: Any, column: Any) -> tuple[pd.DataFrame, int]:
@@ -95,9 +97,7 @@ def _values(series: "pd.Series[Any]") -> tuple[Floats, pd.Index | None]:
 
 def _labels(values: Any) -> Labels:
     """Without the categories that no row has."""
-    labels = to_labels(pd.Series(values.array))
-    used = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:] > 0
-    return Labels(np.append(used.cumsum() - 1, -1)[labels.codes], labels.levels[used])
+    return to_labels(pd.Series(values.array)).observed_or_missing()
 
 
 def _parts(frame: pd.DataFrame, drawn: int) -> list[_Part]:

@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from quadmix.arrays import Floats, totals
+from quadmix.arrays import Bools, Floats, totals
 from quadmix.errors import QuadmixError
 from quadmix.extras import require
 from quadmix.geography.area_tables import Painted, painted
@@ -13,11 +14,14 @@ from quadmix.geography.outlines import outlines
 from quadmix.geography.rings import Rings
 from quadmix.geography.shapes import read_shapes
 from quadmix.plot.canvas import MOST_COLOURS, as_text, colour_of, key_of, pyplot, shortened
-from quadmix.plot.quantities import are_chances_to_win, quantity_in
+from quadmix.plot.quantities import quantity_in
+from quadmix.results.prediction.winners import CHANCE_TO_WIN
+from quadmix.results.small_areas.area_notes import unsampled_rows
 from quadmix.wording import listing, shown
 
 _DETAIL = 4_000  # steps across a single map: finer than a page printed at 300 dots an inch
 _BLANK = {"facecolor": NO_ESTIMATE, "edgecolor": "0.45", "hatch": "/////", "linewidth": 0.3}
+_DOTTED = {"facecolor": "none", "edgecolor": "0.1", "hatch": "...", "linewidth": 0}
 _UNLIKE = ("indicator", "effect")  # index levels whose labels each have their own units
 _OF_ESTIMATE = {
     "sd": "posterior sd",
@@ -35,6 +39,7 @@ def choropleth(
     """A map with each area in the colour of its estimate.
 
     Areas without a shape and shapes without an estimate are named in a warning; the latter are hatched.
+    Areas with no respondents are dotted.
 
     Parameters
     ----------
@@ -80,13 +85,22 @@ def choropleth(
     width, height = corners[1] - corners[0]
     own_bars = paint.classes is None and len(values) > 1 and any(name in _UNLIKE for name in paint.by)
     panels = _panels(ax, len(values), height / max(width, 1e-9 * height), own_bars=own_bars)
-    layers = [_draw(panel, paths, own, corners) for panel, own in zip(panels, values, strict=True)]
+    unsampled = _unsampled(table, paint)[:, found.drawn][:, order]
+    layers = [_draw(*one, paths, corners) for one in zip(panels, values, unsampled, strict=True)]
     for panel, labels in zip(panels, paint.panels, strict=True):
         if labels:
             panel.set_title(as_text(", ".join(map(_title, paint.by, labels))), fontsize="medium")
     _colour(layers, values, paint, table, around=None if len(values) == 1 or np.ndim(ax) else ax)
-    _add_key(panels, paint, blank=bool(np.isnan(values).any()), own_figure=ax is None)
+    marks = [("No estimate", _BLANK, np.isnan(values)), ("No respondents", _DOTTED, unsampled)]
+    _add_key(panels, paint, {name: style for name, style, has in marks if has.any()}, own_figure=ax is None)
     return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)
+
+
+def _unsampled(table: Any, paint: Painted) -> Bools:
+    """(panels, features) the areas with no respondents, as far as the table's notes name them."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return np.zeros(paint.values.shape, dtype=bool)
+    return np.append(unsampled_rows(table), False)[paint.rows] & ~np.isnan(paint.values)
 
 
 def _title(name: Any, label: str) -> str:
@@ -137,7 +151,7 @@ def _panels(ax: Any, count: int, tallness: float, *, own_bars: bool) -> list[Any
     ]
 
 
-def _draw(ax: Any, paths: list[Any], values: Floats, corners: Floats) -> Any:
+def _draw(ax: Any, values: Floats, unsampled: Bools, paths: list[Any], corners: Floats) -> Any:
     """Returns the layer of the areas that have values, which has no colour scale yet."""
     collection = require("matplotlib.collections", "plot", "Plotting").PathCollection
     known, blank = np.flatnonzero(~np.isnan(values)), np.flatnonzero(np.isnan(values))
@@ -147,6 +161,8 @@ def _draw(ax: Any, paths: list[Any], values: Floats, corners: Floats) -> Any:
     if len(blank):
         style = _BLANK | {"linewidth": width}
         ax.add_collection(collection([paths[i] for i in blank], **style), autolim=False)
+    if unsampled.any():
+        ax.add_collection(collection([paths[i] for i in np.flatnonzero(unsampled)], **_DOTTED), autolim=False)
     ax.update_datalim(corners)
     xlim, ylim = corners.T + np.array([-0.01, 0.01]) * np.ptp(corners, axis=0).max()
     ax.set(xlim=xlim, ylim=ylim, aspect="equal")
@@ -162,7 +178,7 @@ def _colour(layers: list[Any], values: Floats, paint: Painted, table: Any, aroun
         for layer in layers:
             layer.set(cmap=palette, clim=(-0.5, len(paint.classes) - 0.5))
         return
-    chances = are_chances_to_win(table, values)
+    chances = quantity_in(table) == CHANCE_TO_WIN
     label = f"Chance that {paint.column} comes first" if chances else _quantity(table, paint.column)
     kinds = [
         tuple(own for name, own in zip(paint.by, labels, strict=True) if name in _UNLIKE)
@@ -201,15 +217,14 @@ def _quantity(table: Any, column: Any) -> str:
     return shortened(quantity, 60) + ("" if column == "mean" else f": {_OF_ESTIMATE[column]}")
 
 
-def _add_key(panels: list[Any], paint: Painted, *, blank: bool, own_figure: bool) -> None:
+def _add_key(panels: list[Any], paint: Painted, marks: dict[str, Any], *, own_figure: bool) -> None:
     patch = require("matplotlib.patches", "plot", "Plotting").Patch
     classes = [] if paint.classes is None else list(paint.classes)
-    handles = [patch(facecolor=colour_of(number)) for number in range(len(classes))] + [
-        patch(**_BLANK)
-    ] * blank
+    handles = [patch(facecolor=colour_of(number)) for number in range(len(classes))]
+    handles += [patch(**style) for style in marks.values()]
     if not handles:
         return
-    labels = [as_text(shortened(str(name))) for name in classes] + ["No estimate"] * blank
+    labels = [as_text(shortened(str(name))) for name in classes] + list(marks)
     title = as_text(shortened(str(paint.column))) if classes else None
     style = {"frameon": False, "ncols": min(len(handles), 4), "title": title}
     if own_figure and len(panels) > 1:

@@ -5,11 +5,6 @@ A table may have been cut or reshaped since it was made, so the words claim only
 
 from typing import Any
 
-import numpy as np
-
-from quadmix.arrays import Floats
-from quadmix.posterior.interface import BALANCED_DRAWS
-
 
 def quantity_in(table: Any) -> str | None:
     """From the table's `attrs`, if it has any. Each label of an `indicator` level is "of" the result."""
@@ -21,11 +16,3 @@ def quantity_in(table: Any) -> str | None:
     if quantity == scale and "indicator" not in [*table.index.names, *getattr(table, "columns", ())]:
         return f"Indicator of {quantity}"
     return str(quantity)
-
-
-def are_chances_to_win(table: Any, values: Floats) -> bool:
-    """Whether they are from `Winners.areas`. Unstacked shares look alike, but are not fractions of draws."""
-    if getattr(getattr(table, "columns", None), "name", None) != "category":
-        return False
-    wins = values[~np.isnan(values)] * BALANCED_DRAWS
-    return bool(np.array_equal(wins, np.rint(wins).clip(0, BALANCED_DRAWS)))

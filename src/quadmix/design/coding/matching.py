@@ -115,8 +115,8 @@ def group_codes(term: Term, sources: Sequence[str], labels: Labels, closed: bool
         _refuse_strangers(source, labels.levels, new, term.levels)
     if closed and len(new):
         remedy = (
-            "Add them to the structure and refit, or remove those rows. To forecast, list the later times "
-            "after the data's own, as in AR1(levels=[...])."
+            "Add them to the structure and refit, or remove those rows. A map takes them as areas, and a "
+            "series as later times, as in AR1(levels=[...])."
         )
         raise refuse_new(term.factor, new, term.levels, f"the structure of {term.names[0]}", remedy)
     return _recoded(labels.codes, positions), new

@@ -94,6 +94,8 @@ class Calibrated:
                 calibration.margins.targets, shift_estimates(calibration, cuts(0.95)), strict=True
             )
         ]
+        for table in tables:
+            table.attrs["quantity"] = "Shift of the linear predictor"
         return tables if self._listed else tables[0]
 
     @overload

@@ -25,6 +25,7 @@ from quadmix.results.prediction.simulation import Simulation
 from quadmix.results.record import Record
 from quadmix.wording import count_of, listing, shown
 
+CHANCE_TO_WIN = "Chance to come first"
 _SEED = 19_881_108
 _LARGEST_ERROR = 2.0  # on the log odds: about 40 points
 
@@ -80,10 +81,9 @@ def winners(
     columns = categories[standing].rename("category")
     # Balanced draws come node by node, and in mirrored pairs.
     totals = totals[rng.permutation(len(totals))].astype(np.int64)
-    return Winners(
-        pd.DataFrame(chances, index=census.index.copy(), columns=columns),
-        pd.DataFrame(totals, index=pd.RangeIndex(len(totals), name="draw"), columns=columns.copy()),
-    )
+    by_area = pd.DataFrame(chances, index=census.index.copy(), columns=columns)
+    by_area.attrs["quantity"] = CHANCE_TO_WIN
+    return Winners(by_area, pd.DataFrame(totals, pd.RangeIndex(len(totals), name="draw"), columns.copy()))
 
 
 def outcome_labels(record: Record) -> pd.Index:

@@ -5,6 +5,7 @@ unsampled areas are one JSON text: a list of tables of labels, each as {column: 
 """
 
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,11 +41,13 @@ def note_areas(table: pd.DataFrame, census: CodedCensus, quantity: str, prob: fl
     return table
 
 
-def unsampled_rows(table: pd.DataFrame) -> Bools:
+def unsampled_rows(table: "pd.DataFrame | pd.Series[Any]") -> Bools:
     """Which rows of a table are of areas with no respondents, however it was sorted or cut since."""
-    labels = {str(name): texts(plain(own))[codes] for name, own, codes in _parts(_levelled(table.index))}
     found = np.zeros(len(table), dtype=bool)
-    for noted in json.loads(table.attrs.get("unsampled", "[]")):
+    if "unsampled" not in table.attrs:
+        return found
+    labels = {str(name): texts(plain(own))[codes] for name, own, codes in _parts(_levelled(table.index))}
+    for noted in json.loads(table.attrs["unsampled"]):
         if noted.keys() <= labels.keys():
             rows = pd.MultiIndex.from_arrays([labels[name] for name in noted])
             found |= rows.isin(pd.MultiIndex.from_arrays(list(noted.values())))
