@@ -194,6 +194,18 @@ def test_a_rate_or_a_change_is_not_named_as_the_outcome():
     assert quantity_in(line.effect("Days")) == "Estimate, on the scale of Reaction"
 
 
+@pytest.mark.parametrize(
+    ("left", "family", "words"),
+    [
+        ("C(answer, levels=['no', 'yes'])", "ordinal", "answer"),
+        ("I(answer == 'yes')", "binomial", "answer == 'yes'"),
+    ],
+)
+def test_a_share_is_named_without_the_call_that_codes_it(left, family, words):
+    fit = qm.fit(f"{left} ~ 1", {"answer": ["no", "yes"] * 10}, family=family)
+    assert quantity_in(fit.poststratify({"place": ["a"]})) == f"Share of {words}"
+
+
 def test_a_long_key_does_not_squeeze_short_panels():
     index = pd.MultiIndex.from_product([["a", "b"], list("uvwx")], names=[None, "category"])
     table = pd.DataFrame({"mean": 1.0, "lower": 0.0, "upper": 2.0, "observed": np.arange(8)}, index)

@@ -1,6 +1,6 @@
 """The public surface of the installed quadmix, as plain data. At a release, store it beside this file:
 
-python tests/surface/record.py > tests/surface/0.1.0.json
+python tests/surface/record.py > tests/surface/VERSION.json
 """
 
 import argparse
@@ -10,6 +10,9 @@ from unittest import mock
 
 import quadmix as qm
 from quadmix import cli
+from quadmix.families.family import Family
+
+MADE_BY_QUADMIX = (qm.Fit, qm.Design, qm.Calibrated, qm.Census)
 
 
 def parameters(function):
@@ -26,12 +29,14 @@ def python_surface():
     pending = [(name, getattr(qm, name)) for name in qm.__all__]
     for path, value in pending:
         is_error = inspect.isclass(value) and issubclass(value, Exception)
-        is_made_by_users = inspect.isclass(value) and not is_error and value not in (qm.Fit, qm.Design)
+        is_made_by_users = inspect.isclass(value) and not is_error and value not in MADE_BY_QUADMIX
         found[path] = parameters(value) if inspect.isfunction(value) or is_made_by_users else None
         if is_error:
             found |= {f"{path} is a {base.__name__}": None for base in value.__mro__[1:-1]}
         elif inspect.isclass(value):
             names = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+            if issubclass(value, Family):  # only its options are public
+                names = inspect.signature(value).parameters
             members = sorted(name for name in names if not name.startswith("_"))
             pending += [(f"{path}.{name}", getattr(value, name, None)) for name in members]
         elif inspect.ismodule(value):

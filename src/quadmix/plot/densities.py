@@ -17,7 +17,15 @@ from quadmix.plot.canvas import (
     shortened,
 )
 from quadmix.plot.log_spline import SCORES, fit_density
-from quadmix.priors.distributions import LKJ, Beta, Fixed, Flat, log_density_of_log, support
+from quadmix.priors.distributions import (
+    LKJ,
+    Beta,
+    Fixed,
+    Flat,
+    log_density_of_atanh,
+    log_density_of_log,
+    support,
+)
 from quadmix.priors.names import cor_names
 from quadmix.progress import as_work
 from quadmix.results.fit import Fit
@@ -82,7 +90,7 @@ def _log_prior(prior: Any, size: int, x: Floats) -> Floats:
     if isinstance(prior, Beta):
         half = (prior.high - prior.low) / 2
         place = ((x - prior.low) / half - 1).clip(-1 + 1e-15, 1 - 1e-15)
-        logs: Floats = prior.log_density_of_atanh(np.arctanh(place)) - np.log(half * (1 - place**2))
+        logs: Floats = log_density_of_atanh(prior, np.arctanh(place)) - np.log(half * (1 - place**2))
         return logs
     if not isinstance(prior, LKJ):
         return log_density_of_log(prior, np.log(x)) - np.log(x)

@@ -259,12 +259,6 @@ class Beta(Distribution):
         )
         return f"Beta({_number(self.a)}, {_number(self.b)}{ends})"
 
-    def log_density_of_atanh(self, x: Floats) -> Floats:
-        """The normalised log density of x, where the value is low + (high − low) (1 + tanh x) / 2."""
-        constant = _LOG_TWO + math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
-        density: Floats = constant - self.a * np.logaddexp(0.0, -2 * x) - self.b * np.logaddexp(0.0, 2 * x)
-        return density
-
 
 RhoPrior: TypeAlias = Beta | Fixed
 CoefficientPrior: TypeAlias = Normal | Flat
@@ -293,6 +287,14 @@ def log_density_of_log(prior: ScalePrior, t: Floats) -> Floats:
         case ScipyPrior():
             return prior.log_density_of_log(t)
     raise TypeError(f"{prior!r} has no density")
+
+
+def log_density_of_atanh(prior: Beta, x: Floats) -> Floats:
+    """The normalised log density of x, where the value is low + (high − low) (1 + tanh x) / 2."""
+    a, b = prior.a, prior.b
+    constant = _LOG_TWO + math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    density: Floats = constant - a * np.logaddexp(0.0, -2 * x) - b * np.logaddexp(0.0, 2 * x)
+    return density
 
 
 def _exp(z: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The area of a census in which each row of a fit lies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,20 +28,46 @@ def areas_of_rows(
         if record.columns is not None and record.index is not None:
             frame = held_frame(record.columns, record.columns.keys() - held.keys(), record.index)
             held |= {name: _labels(frame[name], order) for name in frame.columns}
-    levels = index.levels if isinstance(index, pd.MultiIndex) else [index]
-    codes = []
-    for key, known in zip(index.names, levels, strict=True):
+
+    def codes_among(key: Any, known: pd.Index) -> Ints:
         if key in held:
             labels = held[key]
         elif data is not None:
             labels = _from_data(records[0], orders[0], data, key)
         else:
             labels = _through_census(held, census, key)
-        codes.append(_among(key, labels, known))
+        return _among(key, labels, known)
+
+    return place_rows(index, codes_among)
+
+
+def place_rows(index: pd.Index, codes_among: Callable[[Any, pd.Index], Ints]) -> Ints:
+    """Each row's position among the areas, or −1, from its position among the labels of each key."""
     if not isinstance(index, pd.MultiIndex):
-        return codes[0]
+        return codes_among(index.name, index)
+    codes = list(map(codes_among, index.names, index.levels))
     areas = pd.MultiIndex.from_arrays(index.codes).get_indexer(pd.MultiIndex.from_arrays(codes))
     return np.asarray(areas, np.intp)
+
+
+def census_labels(census: Any, name: Any) -> Labels:
+    return Labels(*factorize(as_frame(census, [name])[name]))
+
+
+def implied_column(held: Mapping[Any, Labels], census: Any, key: Any) -> tuple[Any, Labels] | None:
+    """The rows' labels in a census column, by way of one of theirs that decides it there, and that name.
+
+    So a county gives its region. Of several such columns, that which places the most rows serves.
+    """
+    areas, found = census_labels(census, key), {}
+    for name in (name for name in column_names(census) if name in held):
+        cells = census_labels(census, name)
+        if (parents := parents_of(cells, areas)) is not None:
+            found[name] = parents[np.append(locate(held[name].levels, cells.levels), -1)[held[name].codes]]
+    if not found:
+        return None
+    best = max(found, key=lambda name: int((found[name] >= 0).sum()))
+    return best, Labels(found[best], areas.levels)
 
 
 def parents_of(labels: Labels, areas: Labels) -> Ints | None:
@@ -90,19 +116,11 @@ def _from_data(record: Record, order: Ints, data: Any, key: Any) -> Labels:
 
 
 def _through_census(held: dict[Any, Labels], census: Any, key: Any) -> Labels:
-    """A census column, by way of the predictor that decides it there and finds it for the most rows."""
-    names = [name for name in column_names(census) if name in held]
-    frame = as_frame(census, [key, *names])
-    areas, found = Labels(*factorize(frame[key])), []
-    for name in names:
-        cells = Labels(*factorize(frame[name]))
-        if (parents := parents_of(cells, areas)) is not None:
-            found.append(parents[np.append(locate(held[name].levels, cells.levels), -1)[held[name].codes]])
-    best = max(found, key=lambda codes: int((codes >= 0).sum()), default=np.array([-1]))
+    found = implied_column(held, census, key)
     # A continuous predictor decides any column of a census of people, and has few of the survey's values.
-    if (best >= 0).mean() < 0.5:
+    if found is None or (found[1].codes >= 0).mean() < 0.5:
         raise DataError(
             f"The score of the areas needs each respondent's {shown(key)}. No fit holds that column, and no "
             "predictor decides it in the census. Give the survey as data=."
         )
-    return Labels(best, areas.levels)
+    return found[1]

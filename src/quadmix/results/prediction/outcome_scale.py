@@ -3,6 +3,7 @@
 import pandas as pd
 
 from quadmix.design.coding.encoder import Encoder
+from quadmix.formula.expressions import parse_expression
 from quadmix.formula.parse import plain_name
 from quadmix.results.record import Record
 
@@ -22,7 +23,18 @@ def quantity_of(record: Record) -> str:
         return (
             f"Share of {plain_name(encoder.response.outcomes[0]) if family.categories is None else 'choices'}"
         )
-    return f"Share of {record.outcome}"
+    return f"Share of {_answer(record)}"
+
+
+def _answer(record: Record) -> str:
+    """The outcome without a call that only codes it: `vote` for C(vote, ...), and `x > 0` for I(x > 0)."""
+    encoder = record.encoder
+    if not isinstance(encoder, Encoder):
+        return record.outcome
+    left = parse_expression(encoder.response.outcomes[0])
+    if left.function in ("C", "relevel") and len(left.columns) == 1:
+        return left.columns[0]
+    return left.text[2:-1] if left.function == "I" else record.outcome
 
 
 def is_transformed(record: Record) -> bool:

@@ -201,7 +201,7 @@ def _estimates(
     if not keys:
         return found
     lacking = [str(key) for key in keys if sample is None or key not in sample.columns]
-    codes = None if sample is None or lacking else areas_of(sample, areas, keys)
+    codes = None if sample is None or lacking else areas_of(sample, areas)
     strangers = 0.0 if sample is None or codes is None else respondents_of(sample.cells.rows) @ (codes < 0)
     table = estimated(keys, codes if codes is not None and codes.max() >= 0 else None)
     notation = Notation.of(table, percent=percent)

@@ -13,9 +13,10 @@ from quadmix.design.frames.conversion import column_names
 from quadmix.errors import muted_warnings
 from quadmix.formula.parse import columns_of
 from quadmix.results.diagnostics.fitted_sample import FittedSample
+from quadmix.results.diagnostics.row_areas import census_labels, parents_of
 from quadmix.results.prediction.census import read_census
 from quadmix.results.record import Record
-from quadmix.results.report.respondents import Breakdown, census_labels, parents_of, respondents_of
+from quadmix.results.report.respondents import Breakdown, respondents_of
 
 
 def unmodelled(

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from quadmix.arrays import Floats, Ints, totals
-from quadmix.design.frames.areas import code_areas
-from quadmix.design.frames.conversion import as_frame, column_names, factorize
+from quadmix.design.frames.conversion import column_names, factorize
 from quadmix.design.frames.labels import Labels, plain, texts
 from quadmix.design.frames.spellings import locate_loosely
 from quadmix.design.rows import Rows
 from quadmix.priors.structures.kinds import BYM2, ICAR
 from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
+from quadmix.results.diagnostics.row_areas import census_labels, implied_column, place_rows
 from quadmix.results.display.digits import number_as_text
 from quadmix.results.prediction.draw_tables import trials_of
-from quadmix.results.report.notation import levels_of
 
 _BANDS = 5
 
@@ -27,10 +26,6 @@ def respondents_of(rows: Rows) -> Floats:
     return rows.counts if rows.survey_weights is None else trials_of(rows)
 
 
-def census_labels(census: Any, name: Any) -> Labels:
-    return Labels(*factorize(as_frame(census, [name])[name]))
-
-
 def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> tuple[FittedSample, list[str]]:
     """Add each key that the sample lacks, if in the census one of the model's factors fixes it.
 
@@ -38,45 +33,24 @@ def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> tup
     """
     columns, factors = dict(sample.columns), []
     for key in keys:
-        if key not in columns and (found := _implied(sample, census, census_labels(census, key))):
-            factors.append(factor := max(found, key=lambda name: int((found[name].codes >= 0).sum())))
-            columns[key] = found[factor]
+        # In a census of one area any factor would seem to fix it.
+        if key not in columns and len(census_labels(census, key).levels) > 1:
+            held = {name: sample.labels(name) for name, own in sample.columns.items() if not is_measure(own)}
+            if found := implied_column(held, census, key):
+                factor, columns[key] = found
+                factors.append(factor)
     return replace(sample, columns=columns), list(dict.fromkeys(factors))
 
 
-def _implied(sample: FittedSample, census: Any, areas: Labels) -> dict[str, Labels]:
-    """The rows' areas according to each factor. In a census of one area any factor would seem to fix it."""
-    found = {}
-    for name, column in sample.columns.items() if len(areas.levels) > 1 else ():
-        if not is_measure(column) and name in column_names(census):
-            cells = census_labels(census, name)
-            if (area_of := parents_of(cells, areas)) is not None:
-                found[name] = Labels(area_of[_recoded(sample.labels(name), cells.levels)], areas.levels)
-    return found
-
-
-def parents_of(labels: Labels, areas: Labels) -> Ints | None:
-    """The area of each label, and then −1; or None unless each label lies within one area."""
-    parents = np.full(len(labels.levels) + 1, -1)
-    parents[labels.codes] = areas.codes
-    return parents if labels.codes.min() >= 0 and np.array_equal(parents[labels.codes], areas.codes) else None
-
-
-def _recoded(labels: Labels, levels: pd.Index) -> Ints:
-    codes: Ints = np.append(locate_loosely(labels.levels, levels), -1)[labels.codes]
-    return codes
-
-
-def areas_of(sample: FittedSample, areas: pd.Index, keys: list[Any]) -> Ints:
+def areas_of(sample: FittedSample, areas: pd.Index) -> Ints:
     """Each row's position among the census's `areas`, or −1."""
-    coded = {}
-    for key, labels in zip(keys, levels_of(areas), strict=True):
-        codes, levels = factorize(labels.to_series())
-        coded[key] = np.concatenate([codes, _recoded(sample.labels(key), levels)]), levels
-    joint, found = code_areas(coded, len(areas) + len(sample.cells))
-    positions = np.full(len(found) + 1, -1)
-    positions[joint[: len(areas)]] = np.arange(len(areas))
-    return positions[joint[len(areas) :]]
+
+    def codes_among(key: Any, known: pd.Index) -> Ints:
+        labels = sample.labels(key)
+        codes: Ints = np.append(locate_loosely(labels.levels, known), -1)[labels.codes]
+        return codes
+
+    return place_rows(areas, codes_among)
 
 
 @dataclass(frozen=True)

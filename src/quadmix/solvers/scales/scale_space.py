@@ -12,6 +12,7 @@ from quadmix.priors.distributions import (
     Fixed,
     HalfNormal,
     lkj_log_normaliser,
+    log_density_of_atanh,
     log_density_of_log,
     support,
 )
@@ -229,7 +230,7 @@ class ScaleSpace:
         for term, rho in self.rhos.items():
             roots[term] = roots[term] * rho.row(points)
             if isinstance(rho.prior, Beta):
-                log_density += rho.prior.log_density_of_atanh(points[:, rho.axis])
+                log_density += log_density_of_atanh(rho.prior, points[:, rho.axis])
         by_term = [roots[term] for term in self.owners]
         if self.priors.sigmas:
             by_term.append(np.insert(ratios[:, column:-1], self.priors.base, 1.0, axis=1)[:, :, None])
