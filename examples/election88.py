@@ -1,6 +1,8 @@
 """Estimate Bush's vote in each state from the polls of 1988, and write a report with a map.
 
 python examples/election88.py [REPORT.html]
+
+The data are real, as prepared by Gelman and Hill; datasets/README.md has their sources.
 """
 
 import sys
@@ -31,5 +33,6 @@ print(f"The 95% intervals hold the result in {held} of {len(result)} states.")
 
 path = Path(sys.argv[1] if len(sys.argv) > 1 else "election88.html").resolve()
 path.parent.mkdir(parents=True, exist_ok=True)
-fit.report(path, census=census, by="state", weights="N", shapes=qm.datasets.load("us_states"))
+title = "Bush's share by state, from the CBS News/New York Times polls of 1988"
+fit.report(path, census=census, by="state", weights="N", shapes=qm.datasets.load("us_states"), title=title)
 print(f"\nThe report, with a map, is at {path}")

@@ -30,6 +30,7 @@ class Shapes:
     id_field: str | None  # the field that holds the features' ids, or a GeoDataFrame's index
     row_ids: bool  # whether those ids may be no more than row numbers
     in_degrees: bool  # longitude and latitude, or else plane coordinates
+    credit: str  # the collection's `attribution`, if it has one
 
     @property
     def drawn(self) -> Bools:
@@ -52,7 +53,9 @@ def read_shapes(source: Any) -> Shapes:
     features = _features(document, name)
     rings = _rings(features, name)
     fields, id_field, row_ids = _fields(features, source)
-    return Shapes(rings, len(features), fields, id_field, row_ids, _in_degrees(rings, source, document))
+    credit = document.get("attribution") if isinstance(document, Mapping) else None
+    in_degrees, credit = _in_degrees(rings, source, document), credit if isinstance(credit, str) else ""
+    return Shapes(rings, len(features), fields, id_field, row_ids, in_degrees, credit)
 
 
 def _as_mapping(value: Any) -> Any:

@@ -95,7 +95,8 @@ def test_every_kind_of_outcome(page_of, formula, options, direct):
 
 
 def test_the_map_colours_each_area_and_names_what_does_not_match(page_of):
-    page = page_of(usual(), **BY_AREA, shapes=squares("zcbae"))
+    page = page_of(usual(), **BY_AREA, shapes=squares("zcbae") | {"attribution": "<b>Survey</b> office"})
+    assert "Map: <b>Survey</b> office" in page["estimates"].text
     patches = {use.text.partition(":")[0]: use.attributes for use in page.all("use") if use.text}
     lightness = {name: sum(bytes.fromhex(patches[name]["fill"][1:])) for name in "abce"}
     means = page.csv.set_index("area")["mean"]

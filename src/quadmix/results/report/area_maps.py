@@ -65,6 +65,7 @@ class Maps(NamedTuple):
     maps: list[Choropleth]
     without_shape: list[str]
     without_estimate: list[str]
+    credit: str
 
 
 def area_maps(table: pd.DataFrame, mapped: MappedLevel, notation: Notation, has_categories: bool) -> Maps:
@@ -103,7 +104,7 @@ def area_maps(table: pd.DataFrame, mapped: MappedLevel, notation: Notation, has_
         maps.append(Choropleth(title, patches, scale.colours, Ruler(scale.low, scale.high, notation)))
     lost = area_names[:-1][~np.isin(np.arange(len(areas)), match.areas[features])]
     blank = list(dict.fromkeys(names[match.areas[features] < 0]))
-    return Maps(column, width, height, paths, maps, list(lost), blank)
+    return Maps(column, width, height, paths, maps, list(lost), blank, shapes.credit)
 
 
 def _captions(titles: pd.Index, headers: list[str], has_categories: bool) -> list[str]:
