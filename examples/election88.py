@@ -6,11 +6,15 @@ The data are real, as prepared by Gelman and Hill; datasets/README.md has their 
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
 import quadmix as qm
+
+warnings.simplefilter("once", qm.DataWarning)
+warnings.showwarning = lambda message, *_: print(f"Warning: {message}\n")
 
 states = qm.datasets.load("election88_states")
 polls = qm.datasets.load("election88_polls").merge(states)

@@ -1,8 +1,12 @@
 """Estimate the mean score of California's 57 counties from 200 schools, and compare with the known truth."""
 
+import warnings
+
 import pandas as pd
 
 import quadmix as qm
+
+warnings.showwarning = lambda message, *_: print(f"Warning: {message}\n")
 
 sample = qm.datasets.load("schools_sample")
 population = qm.datasets.load("schools_population")
