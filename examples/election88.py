@@ -13,8 +13,7 @@ import pandas as pd
 
 import quadmix as qm
 
-warnings.simplefilter("once", qm.DataWarning)
-warnings.showwarning = lambda message, *_: print(f"Warning: {message}\n")
+warnings.showwarning = lambda message, *_: print(f"Warning: {message}")
 
 states = qm.datasets.load("election88_states")
 polls = qm.datasets.load("election88_polls").merge(states)
@@ -35,6 +34,7 @@ for name, error in errors.items():
 held = (estimates["lower"].le(result) & estimates["upper"].ge(result)).sum()
 print(f"The 95% intervals hold the result in {held} of {len(result)} states.")
 
+warnings.filterwarnings("ignore", "The fitted data lack")  # said above, and the report lists it
 path = Path(sys.argv[1] if len(sys.argv) > 1 else "election88.html").resolve()
 path.parent.mkdir(parents=True, exist_ok=True)
 title = "Bush's share by state, from the CBS News/New York Times polls of 1988"
