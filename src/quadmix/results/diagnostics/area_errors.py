@@ -40,7 +40,7 @@ from quadmix.results.poststratify import area_draws
 from quadmix.results.prediction.adjustments import unpack_census
 from quadmix.results.prediction.cells import Cells
 from quadmix.results.prediction.census import CodedCensus, read_census
-from quadmix.results.prediction.draw_tables import category_axis, trials_of
+from quadmix.results.prediction.draw_tables import category_axis, copies_of, trials_of
 from quadmix.results.prediction.newdata import fitted_cells
 from quadmix.results.prediction.outcome_scale import scale_of
 from quadmix.results.prediction.simulation import Simulation
@@ -177,7 +177,7 @@ def _weighted(
     )
     shares, covered = balance(survey, CodedRows([own.cells for own in censuses], census.areas, exposed))
 
-    copies = np.ones(len(rows)) if cells.record.is_weighted else rows.represented
+    copies = copies_of(rows)
     size = copies * trials_of(rows)
     before, after = (
         kish_size(weights / size, size) for weights in (mass, shares * totals(areas[used], mass)[areas[used]])

@@ -21,7 +21,7 @@ from quadmix.results.diagnostics.fitted_sample import FittedSample
 from quadmix.results.display.digits import ESTIMATES
 from quadmix.results.estimates import by_category, check_draws, cuts, estimates_of_draws
 from quadmix.results.prediction.cells import Cells
-from quadmix.results.prediction.draw_tables import category_axis, trials_of
+from quadmix.results.prediction.draw_tables import category_axis, copies_of, trials_of
 from quadmix.results.prediction.outcome_scale import quantity_of
 from quadmix.results.prediction.simulation import Block, Seed, Simulation
 from quadmix.results.record import Record
@@ -92,10 +92,6 @@ def _units(cells: Cells) -> Floats:
     return exposures(cells) * trials_of(cells.rows)
 
 
-def _copies(rows: Rows) -> Floats:
-    return rows.represented if rows.survey_weights is None else np.ones(len(rows))
-
-
 def _observed(cells: Cells, codes: Ints, index: pd.Index) -> pd.DataFrame:
     rows, count, size = cells.rows, len(index), math.prod(category_axis(cells.record))
     y, weights = np.asarray(rows.y), rows.represented
@@ -104,7 +100,7 @@ def _observed(cells: Cells, codes: Ints, index: pd.Index) -> pd.DataFrame:
     else:
         sums = np.column_stack([totals(codes, weights * own, count) for own in np.atleast_2d(y.T)])
     means = sums / totals(codes, weights * _units(cells), count)[:, None]
-    sizes = np.rint(totals(codes, _copies(rows) * trials_of(rows), count)).astype(np.int64)
+    sizes = np.rint(totals(codes, copies_of(rows) * trials_of(rows), count)).astype(np.int64)
     table = pd.DataFrame(
         {"n": sizes.repeat(size), "observed": means.ravel()}, by_category(index, cells.record)
     )
@@ -118,8 +114,8 @@ def _simulated_sums(cells: Cells, groups: list[Labels], starts: Ints, draws: int
     record, rows, size = cells.record, cells.rows, math.prod(category_axis(cells.record))
     alike = (rows.survey_weights, record.family.sizes(rows), *(own.codes for own in groups))
     positions, inverse = cells.distinct(*alike)
-    merged, copies = cells.take(positions), totals(inverse, _copies(rows))
-    weights = merged.rows.represented / _copies(merged.rows)
+    merged, copies = cells.take(positions), totals(inverse, copies_of(rows))
+    weights = merged.rows.represented / copies_of(merged.rows)
     places = np.column_stack([own.codes[positions] for own in groups]) + starts[:-1]
     draws = max(draws, int(np.clip(_QUICK_NUMBERS // (max(len(merged), starts[-1]) * size), *_DRAWS)))
     simulation = Simulation.random(record, draws, seed)

@@ -79,6 +79,11 @@ def _copies(rows: Rows) -> Floats | None:
     return rows.frequencies if rows.survey_weights is None else None
 
 
+def copies_of(rows: Rows) -> Floats:
+    """How many rows each stands for: its frequency, but not its survey weight."""
+    return np.ones(len(rows)) if (copies := _copies(rows)) is None else copies
+
+
 def repeated_count(cells: Cells) -> int:
     """The number of cells that `repeated` gives."""
     counts = _copies(cells.rows)

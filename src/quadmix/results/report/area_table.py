@@ -85,7 +85,7 @@ def _standard_errors(sample: FittedSample, areas: Ints, size: int) -> Floats | f
 def area_table(table: pd.DataFrame, notation: Notation) -> AreaTable:
     index = table.index
     levels = levels_of(index)
-    labels, ranks = label_columns(index), [_ranks(index, level) for level in range(index.nlevels)]
+    labels, ranks = label_columns(index), [_ranks(index, *level) for level in enumerate(levels)]
     numbers = table[list(AreaRow._fields[2:])].to_numpy(float).tolist()
     rows = [
         AreaRow(label, rank, *own)
@@ -98,9 +98,8 @@ def area_table(table: pd.DataFrame, notation: Notation) -> AreaTable:
     return AreaTable(headers, rows, axis if len(rows) <= _MOST_DRAWN else None, csv)
 
 
-def _ranks(index: pd.Index, level: int) -> list[Any]:
+def _ranks(index: pd.Index, level: int, values: pd.Index) -> list[Any]:
     """Text in alphabetical order is left to the browser, which puts "2" before "10"."""
-    values = levels_of(index)[level]
     order = index.levels[level] if isinstance(index, pd.MultiIndex) and level + 1 < index.nlevels else None
     order = values.unique() if order is None else order
     if not pd.api.types.is_string_dtype(order):

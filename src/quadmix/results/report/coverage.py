@@ -13,6 +13,7 @@ from quadmix.design.frames.conversion import column_names
 from quadmix.errors import muted_warnings
 from quadmix.formula.parse import columns_of
 from quadmix.results.diagnostics.fitted_sample import FittedSample
+from quadmix.results.diagnostics.group_checks import exposures
 from quadmix.results.diagnostics.row_areas import census_labels, parents_of
 from quadmix.results.prediction.census import read_census
 from quadmix.results.record import Record
@@ -61,4 +62,4 @@ def mean_exposures(record: Record, census: Any, by: By, weights: Any) -> Floats:
     """(areas,) the average of exp(offset) in the census, which turns a rate into the units of an estimate."""
     with muted_warnings():  # poststratify gives them
         coded = read_census(record, census, by, weights, "prior", groups=False)
-    return totals(coded.areas, coded.shares * np.exp(np.asarray(coded.cells.rows.offset)), len(coded.index))
+    return totals(coded.areas, coded.shares * exposures(coded.cells), len(coded.index))

@@ -97,10 +97,8 @@ def _rare_labels(encoder: Encoder, sample: FittedSample, min_size: int) -> dict[
     }
     if (levels := encoder.response.family.sigma_levels) is not None and rows.sigma_level is not None:
         columns["sigma["] = Labels(rows.sigma_level.astype(np.intp), levels)
-    sizes = {
-        name: by_code(labels.codes, respondents_of(rows), len(labels.levels))
-        for name, labels in columns.items()
-    }
+    people = respondents_of(rows)
+    sizes = {name: by_code(labels.codes, people, len(labels.levels)) for name, labels in columns.items()}
     return {name: frozenset(texts(own.levels[sizes[name] < min_size])) for name, own in columns.items()}
 
 

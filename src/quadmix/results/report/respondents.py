@@ -16,14 +16,14 @@ from quadmix.priors.structures.kinds import BYM2, ICAR
 from quadmix.results.diagnostics.fitted_sample import MOST_VALUES, FittedSample
 from quadmix.results.diagnostics.row_areas import census_labels, implied_column, place_rows
 from quadmix.results.display.digits import number_as_text
-from quadmix.results.prediction.draw_tables import trials_of
+from quadmix.results.prediction.draw_tables import copies_of, trials_of
 
 _BANDS = 5
 
 
 def respondents_of(rows: Rows) -> Floats:
     """How many respondents each row stands for, whatever their survey weights."""
-    return rows.counts if rows.survey_weights is None else trials_of(rows)
+    return copies_of(rows) * trials_of(rows)
 
 
 def with_area_columns(sample: FittedSample, census: Any, keys: list[Any]) -> tuple[FittedSample, list[str]]:
